@@ -1,0 +1,58 @@
+"""Random rounding to one step a message."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .builtin import LOSSLESS, Dense, Parsed, SnrCompressor, lossless
+from .chunks import stays_below
+from .grid import ALL_ZERO, MAX_RMS, SPARSE, parse_grid, round_to_grid
+from .packing import Reader
+from .step_search import code_to_step, find_step, safe_step, step_to_code
+
+_LAYOUT_BITS = 5
+
+
+class Quantizer(SnrCompressor):
+    """Rounds at random to multiples of the largest step whose noise is within ``|z|^2 / snr``.
+
+    Args:
+        snr: The guaranteed signal-to-noise ratio. None takes it from the topology under `DCDGD`,
+            and means 3 elsewhere.
+    """
+
+    def _compress(
+        self, vector: Tensor, norm: float, dtype: torch.dtype, generator: torch.Generator | None
+    ) -> tuple[bytes, float]:
+        if norm == 0:
+            vector.zero_()
+            return _header(SPARSE, 0.0) + ALL_ZERO, 0.0
+        count, limits = vector.numel(), torch.finfo(dtype)
+        # The receiver's rounding to `dtype` takes its share of the budget first.
+        allowed = 1 / math.sqrt(self._target_snr)
+        budget = max(allowed - limits.eps * math.hypot(1, allowed), 0) ** 2
+        finest = safe_step(count, norm, budget)
+        if finest < max(2 * limits.tiny, norm / math.sqrt(count) / MAX_RMS):
+            return lossless(vector, dtype)
+        if norm * (1 + budget) * math.sqrt(count) > 1e307:
+            return lossless(vector, dtype)
+        step, noise = find_step(vector, norm, budget)
+        if not stays_below(vector, norm, limits.max - 2 * step):
+            return lossless(vector, dtype)
+        rms = norm / step / math.sqrt(count)
+        # Small values dominate a sparse message, and each adds about its chance of being sent.
+        density = 2 * noise * rms**2
+        layout, packed = round_to_grid(vector, step, rms, density, generator)
+        return _header(layout, step) + packed, noise * norm * norm
+
+    def _parse(self, reader: Reader, count: int, dtype: torch.dtype) -> Parsed:
+        mode = reader.byte()
+        if mode == LOSSLESS:
+            return Dense(reader.floats(count, dtype))
+        code, layout = divmod(mode | int.from_bytes(reader.take(2), "little") << 8, 2**_LAYOUT_BITS)
+        return parse_grid(layout, reader, code_to_step(code), count, dtype)
+
+
+def _header(layout: int, step: float) -> bytes:
+    return (layout | step_to_code(step) << _LAYOUT_BITS).to_bytes(3, "little")
