@@ -2,6 +2,7 @@
 
 import hashlib
 import operator
+import os
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -9,6 +10,8 @@ import networkx as nx
 import numpy as np
 import torch
 
+from ._files.graph import read_graph
+from ._files.text import FileError
 from ._graphs import NAMED_GRAPHS
 
 # Admits a matrix that was computed in float32 or printed with six decimals.
@@ -110,6 +113,15 @@ class Topology:
         pairs = np.array([(rank_of[a], rank_of[b]) for a, b in graph.edges()], dtype=np.int64)
         return cls._from_weights(_checked(_metropolis(len(graph), pairs.reshape(-1, 2))))
 
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> "Topology":
+        """Read an edge list or a matrix from a text file. docs/topologies.md lists the forms."""
+        content = read_graph(path)
+        try:
+            return cls.from_graph(content) if isinstance(content, nx.Graph) else cls(content)
+        except ValueError as error:
+            raise FileError(path, str(error)) from None
+
     @property
     def world_size(self) -> int:
         return self._weights.size
@@ -185,6 +197,20 @@ def resolve_topology(spec: Any, world_size: int) -> Topology:
             f"start {topology.world_size} ranks, or use a named graph, which fits any size"
         )
     return topology
+
+
+def topology_from_flag(value: str, world_size: int | None) -> Topology:
+    """A command line's `--topology`: a name, else a file. Only a file can do without a size."""
+    if value in NAMED_GRAPHS:
+        if world_size is None:
+            raise ValueError(f"the topology {value!r} fits any size, so give the number of nodes")
+        return Topology.named(value, world_size)
+    if not os.path.exists(os.path.expanduser(value)):
+        raise ValueError(
+            f"the topology {value!r} is neither a file nor one of {', '.join(NAMED_GRAPHS)}"
+        )
+    topology = Topology.from_file(value)
+    return topology if world_size is None else resolve_topology(topology, world_size)
 
 
 def _metropolis(size: int, pairs: np.ndarray) -> _Weights:
