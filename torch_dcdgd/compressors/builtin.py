@@ -14,7 +14,7 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
-from .base import Compressor
+from .base import Compressor, MessageError
 from .chunks import norm_of
 from .packing import Reader, bytes_to_tensor, pack_floats, tensor_to_bytes
 
@@ -59,7 +59,8 @@ class Builtin(Compressor):
         _require_floats(vector, "vector")
         if vector.numel() == 0:
             return bytes_to_tensor(b"")
-        flat = vector.detach().reshape(-1).to(working_dtype(vector.dtype), copy=True)
+        flat = vector.new_empty(vector.shape, dtype=working_dtype(vector.dtype))
+        flat = flat.copy_(vector.detach().to_dense()).view(-1)
         message, _ = self._compress(flat, norm_of(flat), vector.dtype, generator)
         return bytes_to_tensor(message)
 
@@ -109,6 +110,16 @@ class Builtin(Compressor):
 def lossless(vector: Tensor, dtype: torch.dtype) -> tuple[bytes, float]:
     """The way out for a vector whose compressed form would leave the range of `dtype`."""
     return bytes([LOSSLESS]) + pack_floats(vector.to(dtype)), 0.0
+
+
+def parse_lossless_or(mode: int, reader: Reader, count: int, dtype: torch.dtype) -> Dense | None:
+    """Read the first byte. Return the values if they follow as they are, and None after `mode`."""
+    found = reader.byte()
+    if found == LOSSLESS:
+        return Dense(reader.floats(count, dtype))
+    if found != mode:
+        raise MessageError(f"The message's mode, {found}, is unknown.")
+    return None
 
 
 class SnrCompressor(Builtin):

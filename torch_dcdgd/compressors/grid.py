@@ -3,22 +3,22 @@
 A layout is a number from 1 to 31 that the caller stores in its header.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .arrays import as_array, beside, cast, library, to_host, true_positions
 from .base import MessageError
 from .builtin import Parsed, working_dtype
-from .chunks import SHORT, Dither, chunks, peak_of
+from .chunks import SHORT, chunks, dithers, peak_of
 from .packing import (
     Reader,
     pack_count,
     pack_integers,
+    pack_planes,
     pack_rice,
-    pack_zstd,
     rice_width,
     unzigzag,
     zigzag,
@@ -30,7 +30,7 @@ MAX_RMS = 8000.0  # Integers with a larger root mean square fit no layout.
 ALL_ZERO = pack_count(0)  # In the sparse layout.
 
 # The largest magnitude in a layout's symbols. Larger integers go in the escape list.
-_REACH = {SPARSE: 0, NIBBLES: 7, BYTES: 127, WORDS: 32639}
+_REACH = {SPARSE: 0, NIBBLES: 7, BYTES: 127, WORDS: 32767}
 _SPARSE_DENSITY = 0.02
 
 
@@ -42,49 +42,59 @@ def round_to_grid(
     `rms` is the root mean square of `vector / step`, and `density` estimates the share of integers
     that will not be zero. They only choose the layout.
     """
-    dither = Dither(generator)
     if vector.numel() <= SHORT:
-        integers = dither.fill(torch.empty_like(vector)).add_(vector, alpha=1 / step).floor_()
-        torch.mul(integers, step, out=vector)
-        values = zigzag(integers.cpu().numpy().astype(np.int64))
-        width = rice_width(values)
-        return RICE + width, pack_rice(values, width)
-
+        return _round_short(vector, step, generator)
     if density < _SPARSE_DENSITY:
         layout = SPARSE
     else:
         layout = NIBBLES if rms <= 2 else BYTES if rms <= 32 else WORDS
-    count = vector.numel()
+    return layout, _round_long(vector, step, layout, generator)
+
+
+def _round_short(
+    vector: Tensor, step: float, generator: torch.Generator | None
+) -> tuple[int, bytes]:
+    values = as_array(vector)
+    (dither,) = dithers(vector, generator)
+    integers = library(values).floor(values / step + as_array(dither))
+    values[:] = integers * step
+    symbols = zigzag(to_host(cast(integers, "int64")))
+    width = rice_width(symbols)
+    return RICE + width, pack_rice(symbols, width)
+
+
+def _round_long(
+    vector: Tensor, step: float, layout: int, generator: torch.Generator | None
+) -> bytes:
+    count, reach = vector.numel(), _REACH[layout]
     symbols = vector.new_zeros(
         0 if layout == SPARSE else count + count % 2,
         dtype=torch.int16 if layout == WORDS else torch.int8,
     )
+    values = as_array(vector)
+    xp = library(values)
     positions, escapes = [], []
-    for start, piece, integers in chunks(vector):
-        dither.fill(integers).add_(piece, alpha=1 / step).floor_()
-        torch.mul(integers, step, out=piece)
-        if layout == SPARSE or peak_of(integers) > _REACH[layout]:
-            where = _beyond(integers, _REACH[layout])
-            positions.append(where + start)
-            escapes.append(integers[where])
-            integers[where] = 0
+    for (span, piece, scratch), dither in zip(
+        chunks(vector), dithers(vector, generator), strict=True
+    ):
+        integers = as_array(torch.add(dither, piece, alpha=1 / step, out=scratch))
+        xp.floor(integers, out=integers)
+        xp.multiply(integers, step, out=values[span])
         if layout != SPARSE:
-            symbols[start : start + piece.numel()].copy_(integers)
-    return layout, _pack_escapes(positions, escapes) + _pack_symbols(symbols, layout)
-
-
-def _beyond(integers: Tensor, reach: int) -> Tensor:
-    if integers.is_cpu:  # numpy compares and scans several times faster.
-        return torch.from_numpy((np.abs(integers.numpy()) > reach).nonzero()[0])
-    return (integers.abs() > reach).nonzero().view(-1)
-
-
-def _pack_escapes(positions: list[Tensor], escapes: list[Tensor]) -> bytes:
+            symbols[span].copy_(scratch)
+        where = true_positions(xp.abs(integers, out=integers) > reach)
+        if len(where):
+            positions.append(where + span.start)
+            escapes.append(xp.copysign(integers[where], values[span][where]))
     if not positions:
-        return pack_count(0)
-    gaps = np.diff(torch.cat(positions).cpu().numpy(), prepend=-1) - 1
-    values = zigzag(torch.cat(escapes).long().cpu().numpy()) - 1
-    return pack_count(len(gaps)) + pack_integers(gaps) + pack_integers(values)
+        return pack_count(0) + _pack_symbols(symbols, layout)
+    where = xp.concatenate(positions)
+    if layout != SPARSE:
+        as_array(symbols)[where] = 0
+    gaps = np.diff(to_host(where), prepend=-1) - 1
+    escaped = zigzag(to_host(cast(xp.concatenate(escapes), "int64"))) - 1
+    escape_list = pack_count(len(gaps)) + pack_integers(gaps) + pack_integers(escaped)
+    return escape_list + _pack_symbols(symbols, layout)
 
 
 def _pack_symbols(symbols: Tensor, layout: int) -> bytes:
@@ -92,12 +102,8 @@ def _pack_symbols(symbols: Tensor, layout: int) -> bytes:
         return b""
     if layout == NIBBLES:
         low, high = symbols.view(2, -1)
-        planes = [low.add_(high, alpha=16).add_(8)]
-    elif layout == BYTES:
-        planes = [symbols]
-    else:
-        planes = [symbols.to(torch.int8), ((symbols + 128) >> 8).to(torch.int8)]
-    return b"".join(pack_zstd(plane.cpu().numpy()) for plane in planes)
+        symbols = low.add_(high, alpha=16).add_(8)
+    return pack_planes(symbols.cpu().numpy())
 
 
 @dataclass(slots=True)
@@ -113,27 +119,30 @@ class _ShortGrid:
 class _LongGrid:
     step: float
     layout: int
-    symbols: Tensor
-    positions: Tensor
-    escapes: Tensor
+    symbols: np.ndarray
+    positions: np.ndarray
+    escapes: np.ndarray
 
     def add_to(self, out: Tensor, weight: float) -> None:
         scale = weight * self.step
-        symbols = self.symbols.to(out.device)
+        values = as_array(out)
+        symbols = beside(self.symbols, values)
         if self.layout == NIBBLES:
-            half = symbols.numel()
-            _add_integers(out[:half], (symbols & 15).sub_(8), scale)
-            _add_integers(out[half:], symbols >> 4, scale)
+            low = symbols & 15
+            low -= 8
+            _add_integers(out[: len(symbols)], torch.as_tensor(low, device=out.device), scale)
+            high = torch.as_tensor(symbols >> 4, device=out.device)
+            _add_integers(out[len(symbols) :], high, scale)
         elif self.layout != SPARSE:
-            _add_integers(out, symbols, scale)
-        if self.positions.numel():
-            escapes = self.escapes.to(out.device, out.dtype) * scale
-            out.index_add_(0, self.positions.to(out.device), escapes)
+            _add_integers(out, torch.tensor(self.symbols, device=out.device), scale)
+        if len(self.positions):
+            escapes = torch.from_numpy(self.escapes).to(out.device, out.dtype) * scale
+            out.index_add_(0, torch.from_numpy(self.positions).to(out.device), escapes)
 
 
 def _add_integers(out: Tensor, integers: Tensor, scale: float) -> None:
-    for start, piece, scratch in chunks(out):
-        piece.add_(scratch.copy_(integers[start : start + piece.numel()]), alpha=scale)
+    for span, piece, scratch in chunks(out):
+        piece.add_(scratch.copy_(integers[span]), alpha=scale)
 
 
 def parse_grid(layout: int, reader: Reader, step: float, count: int, dtype: torch.dtype) -> Parsed:
@@ -142,38 +151,36 @@ def parse_grid(layout: int, reader: Reader, step: float, count: int, dtype: torc
     if not 0 <= step <= largest:
         raise MessageError(f"The message's step, {step}, is out of range for {dtype}.")
     if layout >= RICE and count <= SHORT:
-        values = reader.rice(count, layout - RICE)
+        symbols = reader.rice(count, layout - RICE)
         exact_type = np.float64 if dtype == torch.float64 else np.float32
-        parsed: Parsed = _ShortGrid(step, unzigzag(values).astype(exact_type))
+        parsed: Parsed = _ShortGrid(step, unzigzag(symbols).astype(exact_type))
         bound = (4 * count + 8) << (layout - RICE)
-    elif layout in _REACH:
+    elif layout == SPARSE or (layout in _REACH and count > SHORT):
         parsed, bound = _parse_long(layout, reader, step, count)
     else:
         raise MessageError(f"The message's mode, {layout}, is unknown for {count} values.")
     if 2 * bound * step > largest:
-        decoded = torch.zeros(count, dtype=working_dtype(dtype))
+        decoded = torch.zeros(count, dtype=working_dtype(dtype), device="cpu")
         parsed.add_to(decoded, 1.0)
         if not peak_of(decoded) <= largest:
             raise MessageError(f"The message holds values that overflow {dtype}.")
     return parsed
 
 
-def _parse_long(layout: int, reader: Reader, step: float, count: int) -> tuple[Parsed, float]:
+def _parse_long(layout: int, reader: Reader, step: float, count: int) -> tuple[Parsed, int]:
     escape_count = reader.count(count)
-    gaps, values = reader.integers(escape_count), reader.integers(escape_count)
+    gaps, escaped = reader.integers(escape_count), reader.integers(escape_count)
     if gaps.sum(dtype=np.float64) + escape_count > count:
         raise MessageError("The message places a value beyond the end of the vector.")
-    largest_escape = int(values.max(initial=0))
+    largest_escape = int(escaped.max(initial=0))
     if largest_escape >= 2**62:
         raise MessageError("The message holds an integer of more than 62 bits.")
-
-    size = math.ceil(count / 2) * (1 if layout == NIBBLES else 2)
+    half = (count + 1) // 2
     if layout == SPARSE:
         symbols = np.empty(0, np.int8)
     else:
-        symbols = reader.zstd(size).view(np.int8).copy()
-        if layout == WORDS:
-            symbols = symbols + (reader.zstd(size).view(np.int8).astype(np.int16) << 8)
-    positions, escapes = (gaps + 1).cumsum() - 1, unzigzag(values + 1)
-    parsed = _LongGrid(step, layout, *map(torch.from_numpy, (symbols, positions, escapes)))
+        symbols = reader.planes(
+            half if layout == NIBBLES else 2 * half, 2 if layout == WORDS else 1
+        )
+    parsed = _LongGrid(step, layout, symbols, (gaps + 1).cumsum() - 1, unzigzag(escaped + 1))
     return parsed, _REACH[layout] + largest_escape + 1

@@ -29,7 +29,7 @@ _BIT_VALUES = 1 << np.arange(63, dtype=np.int64)
 
 def bytes_to_tensor(data: bytes | memoryview) -> Tensor:
     if len(data) == 0:
-        return torch.empty(0, dtype=torch.uint8)
+        return torch.empty(0, dtype=torch.uint8, device="cpu")
     return torch.frombuffer(bytearray(data), dtype=torch.uint8)
 
 
@@ -92,13 +92,18 @@ def pack_integers(values: np.ndarray) -> bytes:
     return bytes([width]) + pack_rice(values, width)
 
 
-def pack_zstd(symbols: np.ndarray) -> bytes:
-    """Bytes, whose number the reader knows."""
+def pack_planes(symbols: np.ndarray) -> bytes:
+    """Integers whose number and size the reader knows, as one zstd frame for each byte of them."""
+    planes = symbols.view(np.uint8).reshape(-1, symbols.itemsize).T
+    return b"".join(_pack_zstd(np.ascontiguousarray(plane)) for plane in planes)
+
+
+def _pack_zstd(plane: np.ndarray) -> bytes:
     try:
         compressor = _idle_compressors.get_nowait()
     except queue.Empty:
         compressor = zstandard.ZstdCompressor(compression_params=_ZSTD_PARAMETERS)
-    frame = compressor.compress(symbols.data)
+    frame = compressor.compress(plane.data)
     if _idle_compressors.qsize() < _MAX_IDLE:
         _idle_compressors.put(compressor)
     return pack_count(len(frame)) + frame
@@ -135,12 +140,15 @@ class Reader:
             raise MessageError(f"The message gives a count of {count}, where at most {limit} fit.")
         return count
 
-    def floats(self, count: int, dtype: torch.dtype) -> Tensor:
+    def floats(self, count: int, dtype: torch.dtype, within: torch.dtype | None = None) -> Tensor:
+        """Values of `dtype` that are finite, also after rounding to `within`."""
         if count == 0:
-            return torch.empty(0, dtype=dtype)
+            return torch.empty(0, dtype=dtype, device="cpu")
         values = torch.frombuffer(bytearray(self.take(count * dtype.itemsize)), dtype=dtype)
-        if not np.isfinite((values if dtype.itemsize >= 4 else values.float()).numpy()).all():
-            raise MessageError("The message holds NaN or infinity.")
+        array = (values if dtype.itemsize >= 4 else values.float()).numpy()
+        largest = torch.finfo(within or dtype).max
+        if not (array.max() <= largest and array.min() >= -largest):
+            raise MessageError("The message holds NaN, infinity or a value that overflows.")
         return values
 
     def rice(self, count: int, width: int) -> np.ndarray:
@@ -171,8 +179,12 @@ class Reader:
             raise MessageError(f"The message gives a Rice width of {width}; the limit is 62.")
         return self.rice(count, width)
 
-    def zstd(self, size: int) -> np.ndarray:
-        """Exactly `size` bytes, read-only."""
+    def planes(self, count: int, itemsize: int) -> np.ndarray:
+        """Signed integers of `itemsize` bytes, read-only."""
+        planes = [self._zstd(count) for _ in range(itemsize)]
+        return (planes[0] if itemsize == 1 else np.stack(planes, 1).ravel()).view(f"i{itemsize}")
+
+    def _zstd(self, size: int) -> np.ndarray:
         frame = self.take(self.count(len(self._data)))
         try:
             decompressor = _idle_decompressors.get_nowait()

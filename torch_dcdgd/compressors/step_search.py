@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .chunks import SHORT, chunks, dot
+from .arrays import as_array, beside, cast, dot, library, to_host
+from .chunks import SHORT, chunks
 
 # A step travels as a code: the 11 exponent bits and top 8 fraction bits of its float64 form.
 _DROPPED_BITS = 44
@@ -57,14 +58,15 @@ def find_step(vector: Tensor, norm: float, budget: float) -> tuple[float, float]
 
 def _best_candidate(vector: Tensor, norm: float, budget: float) -> tuple[float, float]:
     """Try many steps at once, between bounds that follow from `y - y^2 <= f (1 - f) <= y`."""
-    magnitudes = vector.abs().double()
-    spread = norm / magnitudes.sum().item()
+    magnitudes = cast(abs(as_array(vector)), "float64")
+    spread = norm / float(magnitudes.sum())
     low = step_to_code(max(norm * spread * budget, safe_step(vector.numel(), norm, budget))) - 1
     high = step_to_code(norm * spread * (1 + budget))
     codes = (_CANDIDATES * (high - low) + low).astype(np.int64)
     steps = (codes << _DROPPED_BITS).view(np.float64)
-    fractions = (magnitudes / torch.from_numpy(steps[:, None]).to(vector.device)).frac_()
-    sums = fractions.addcmul_(fractions, fractions, value=-1).sum(1).cpu().numpy()
+    fractions = magnitudes / beside(steps[:, None], magnitudes)
+    fractions -= library(fractions).floor(fractions)
+    sums = to_host((fractions - fractions * fractions).sum(1))
     noises = sums * (steps / norm) ** 2
     best = (noises <= budget).nonzero()[0][-1]
     return float(steps[best]), float(noises[best])
@@ -72,8 +74,8 @@ def _best_candidate(vector: Tensor, norm: float, budget: float) -> tuple[float, 
 
 def _noise(vector: Tensor, step: float, norm: float) -> float:
     total = 0.0
-    for _, piece, fractions in chunks(vector):
-        torch.mul(piece, 1 / step, out=fractions).frac_().abs_()
+    for _, piece, scratch in chunks(vector):
+        fractions = as_array(torch.mul(piece, 1 / step, out=scratch).frac_().abs_())
         total += dot(fractions, 1 - fractions)
     return total * (step / norm) ** 2
 
