@@ -11,7 +11,7 @@ def examples():
 
 
 def test_shipped_file_is_uci_spambase():
-    features, labels = read_labeled_table(problem.DATA_FILE)
+    features, labels, _ = read_labeled_table(problem.DATA_FILE)
     assert features.shape == (4601, 57)
     assert labels.sum() == 1813
     assert features.sum() == pytest.approx(1613082.538, abs=1e-6)
@@ -51,6 +51,7 @@ def test_constant_columns_and_too_few_rows(tmp_path):
     path.write_text("0.1,5,1\n0.1,7,0\n0.1,3,1\n")
     examples = problem.load(path)
     assert examples.features[:, 0].tolist() == [0, 0, 0]
+    assert "column 1 is constant" in examples.notes[-1]
     with pytest.raises(ValueError, match="3 training rows are too few for 4 ranks"):
         problem.shards(examples, 4)
 

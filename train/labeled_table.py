@@ -3,10 +3,11 @@
 import os
 import re
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
-from torch_dcdgd._files.numerals import is_missing, is_number, is_word, parse
+from torch_dcdgd._files.numerals import is_missing, is_word, parse
 from torch_dcdgd._files.table import Table, counts_up, split_table
 from torch_dcdgd._files.text import read_lines
 
@@ -14,19 +15,34 @@ _LABEL_NAME = re.compile(r"class|label|target|type|y|(is.?)?spam")
 _POSITIVE = {"spam", "yes", "y", "true", "t", "positive", "pos"}
 
 
-def read_labeled_table(path: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The features, one row an example, and the labels as 0 and 1, both in float64."""
+class LabeledTable(NamedTuple):
+    features: np.ndarray  # float64, one row an example
+    labels: np.ndarray  # 0.0 or 1.0
+    notes: list[str]  # how the columns were understood, for the user to check
+
+
+def read_labeled_table(path: str | os.PathLike[str]) -> LabeledTable:
     table = split_table(path, read_lines(path))
     if table.names is None and table.width > 2 and counts_up(table.rows[0].cells):
         table = table.first_row_as_names()  # pandas numbers unnamed columns
     if not table.rows:
         raise table.error("it holds a header but no rows")
+    notes = []
     while table.width > 2 and _is_index(table):
+        notes.append(f"{table.describe(0)} is an index and is ignored")
         table = table.without(0)
-    if table.width < 2:
-        raise table.error("found one column; a row needs features and a label", 0)
     label = _label_column(table)
-    return table.without(label).numbers(), _labels(table, label)
+    text = [i for i in range(table.width) if i != label and table.names and table.is_text(i)]
+    inputs = table.select([i for i in range(table.width) if i != label and i not in text])
+    if inputs.width == 0:
+        raise table.error("found no features; a row needs numbers and a label", 0)
+    features, labels = inputs.numbers(), _labels(table, label)
+    positive = table.rows[labels.argmax()].cells[label]
+    notes.append(f"{table.describe(label)} is the label, with {positive!r} as the positive class")
+    notes += [f"{table.describe(i)} holds no numbers and is ignored" for i in text]
+    constant = np.flatnonzero((features == features[0]).all(axis=0)).tolist()
+    notes += [f"{inputs.describe(i)} is constant, so its weight stays zero" for i in constant]
+    return LabeledTable(features, labels, notes)
 
 
 def _is_index(table: Table) -> bool:
@@ -50,8 +66,6 @@ def _classes(table: Table, column: int) -> list[float | str]:
 def _label_column(table: Table) -> int:
     """The last column, unless another one shows itself as the label by its name or its words."""
     last = table.width - 1
-    if is_word(table.rows[0].cells[last]):
-        return last
 
     def is_binary(column: int) -> bool:
         return len(set(_classes(table, column))) == 2
@@ -60,11 +74,14 @@ def _label_column(table: Table) -> int:
     named = [column for column, name in enumerate(names) if _LABEL_NAME.fullmatch(name)]
     if last in named:
         return last
-    worded = [column for column in range(last) if is_word(table.rows[0].cells[column])]
-    worded = [column for column in worded if not any(map(is_number, table.column(column)))]
+    worded = [column for column in range(table.width) if is_word(table.rows[0].cells[column])]
+    if last in worded and not named:
+        return last
     for column in named + worded:
         if is_binary(column):
             return column
+    if named:
+        return named[-1]
     # A last column with a few strays is a label with typing errors, not a feature.
     common = Counter(_classes(table, last)).most_common(2)
     if sum(count for _, count in common) < 0.9 * len(table.rows) and is_binary(0):

@@ -3,8 +3,9 @@
 The functions of a model `x` also take a stack of models, one a row.
 """
 
+import hashlib
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -31,12 +32,15 @@ class Examples:
     # The summed loss is divided by this. For a shard it is the mean size of all shards, so the
     # shards' objectives average to the whole objective even when their sizes differ by one.
     divisor: float
+    # A digest of the file's values. Scaled values would not do: CPUs sum in different orders.
+    fingerprint: str = ""
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def to(self, dtype: torch.dtype) -> "Examples":
-        return Examples(self.features.to(dtype), self.labels.to(dtype), self.divisor)
+        return replace(self, features=self.features.to(dtype), labels=self.labels.to(dtype))
 
 
 def load(path: str | os.PathLike[str] = DATA_FILE) -> Examples:
@@ -48,7 +52,10 @@ def load_train_test(
     path: str | os.PathLike[str], test_size: float, seed: int = 0
 ) -> tuple[Examples, Examples]:
     """Hold out a random fraction of the rows. Both parts are scaled by the training rows."""
-    features, labels = map(torch.from_numpy, read_labeled_table(path))
+    table = read_labeled_table(path)
+    arrays = table.features, table.labels
+    fingerprint = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]
+    features, labels = map(torch.from_numpy, arrays)
     order = _permutation(len(labels), seed)
     held_out = round(test_size * len(labels))
     if test_size and not 0 < held_out < len(labels):
@@ -58,7 +65,7 @@ def load_train_test(
     constant = (features[train] == features[train[0]]).all(0)
     scaled = torch.where(constant, 0, (features - mean) / spread)
     return (
-        Examples(scaled[train], labels[train], len(train)),
+        Examples(scaled[train], labels[train], len(train), fingerprint, tuple(table.notes)),
         Examples(scaled[test], labels[test], len(test)),
     )
 

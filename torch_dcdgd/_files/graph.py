@@ -80,6 +80,8 @@ def _from_matrix(table: Table) -> nx.Graph | np.ndarray:
 
 
 def _from_edges(table: Table) -> nx.Graph | np.ndarray:
+    if table.names:  # remarks beside the edges
+        table = table.select([i for i in range(table.width) if i < 2 or not table.is_text(i)])
     if table.width > 2 and _has_unnamed_index(table):
         table = table.without(0)
     if table.names and table.width == 3 and table.names[0].lower() in ("w", "weight"):

@@ -3,7 +3,9 @@
 import math
 import re
 
-_MISSING = {"", "?", "-", ".", "na", "n/a", "#n/a", "nan", "null", "none"}
+# What a formula leaves when it fails, in any language: #N/A, #DIV/0!, #WERT!, #NAME?
+SPREADSHEET_ERROR = r"#(?:N/A|NV\b|[^\W_a-z][^\sa-z,;]{2,9}[!?])"
+_MISSING = re.compile(rf"(?i:|[?.-]|na|n/a|nan|null|none)|{SPREADSHEET_ERROR}")
 _FRACTION = re.compile(r"([+-]?\d{1,15}) ?/ ?([1-9]\d{0,14})")
 
 
@@ -30,7 +32,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return _MISSING.fullmatch(cell) is not None
 
 
 def is_word(cell: str) -> bool:

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .numerals import is_missing, is_number, is_word, parse
+from .numerals import SPREADSHEET_ERROR, is_missing, is_number, is_word, parse
 from .text import FileError, Line
 
 # In order of preference among those that explain a file equally well.
 _SEPARATORS = "\t;|, "
 _SAMPLE_LINES = 60
 # Comments, and the rule under a Markdown table's header.
-_IGNORED = re.compile(r"\s*(#(?!N/A)|%|//|[-=+|:\s]*[-=]{3}[-=+|:\s]*$)")
+_IGNORED = re.compile(rf"\s*((?!{SPREADSHEET_ERROR})#|%|//|[-=+|:\s]*[-=]{{3}}[-=+|:\s]*$)")
 _INDEX_NAME = re.compile(r"|#|id|idx|index|nr\.?|no\.|row|row.?(names?|id)|unnamed: \d+|\.\.\.1")
 _ARFF_ATTRIBUTE = re.compile(r"""\s*@attribute\s+(?:'(.*?)'|"(.*?)"|(\S+))""", re.IGNORECASE)
 
@@ -69,6 +69,9 @@ class Table:
     def is_named_index(self, index: int) -> bool:
         """Whether the header calls this column an index, as pandas, R and databases do."""
         return bool(self.names and _INDEX_NAME.fullmatch(self.names[index].lower()))
+
+    def is_text(self, index: int) -> bool:
+        return not any(is_number(row.cells[index]) for row in self.rows)
 
     def numbers(self) -> np.ndarray:
         """All cells as float64. Any cell that is not a number is an error."""
@@ -147,6 +150,8 @@ def split_table(path: str | os.PathLike[str], lines: list[Line]) -> Table:
 
     def is_prose(row: Row) -> bool:
         cells = [cell for cell in row.cells if cell]
+        if not any(map(is_number, cells)):
+            return True
         words = sum(map(is_word, cells))
         values = len(cells) - words
         misfit = len(_trimmed(row.cells)) != width and words > values
@@ -156,10 +161,10 @@ def split_table(path: str | os.PathLike[str], lines: list[Line]) -> Table:
     if start is None:
         raise FileError(path, "it holds no rows of numbers")
     above, rows = rows[:start], rows[start:]
-    while is_prose(rows[-1]) and not any(map(is_number, rows[-1].cells)):
-        rows.pop()
-    if len(rows) > 1 and not rows[0].cells[0] and rows[1].cells[0] and counts_up(rows[0].cells[1:]):
-        above.append(rows.pop(0))  # pandas numbers unnamed columns
+    while len(_trimmed(rows[-1].cells)) < width and not any(map(is_number, rows[-1].cells)):
+        rows.pop()  # a note under the table
+    if _has_numbered_header(rows):
+        above.append(rows.pop(0))
     names = _header(above, width)
     if names is None:  # numpy.savetxt writes its header as a comment
         last = [Line(n, text.lstrip("#%/ ")) for n, text in comments if n == rows[0].line - 1]
@@ -195,12 +200,19 @@ def _fit(path: str | os.PathLike[str], lines: list[Line], separator: str) -> flo
     for line in _sample(lines):
         if separator in line.text.strip():
             cells = [cell for cell in _split(path, line, separator).cells if cell]
-            if len(cells) > 1 and sum(map(is_number, cells)) >= len(cells) / 3:
+            if cells and sum(map(is_number, cells)) >= len(cells) / 3:
                 shreds = sum(
                     bool(re.search(r"\d[\t;|, ]+[-\d]|[;|,]$", c)) for c in cells if is_word(c)
                 )
                 score += 1 - shreds / len(cells)
     return score
+
+
+def _has_numbered_header(rows: list[Row]) -> bool:
+    """An empty corner, column numbers beside it and row numbers under it, as pandas writes."""
+    corner, *columns = rows[0].cells
+    index = {row.cells[0] for row in rows[1:] if row.cells[0].isdecimal()}
+    return not corner and len(columns) > 1 and counts_up(columns) and len(index) == len(rows) - 1
 
 
 def _header(above: list[Row], width: int) -> list[str] | None:
