@@ -12,7 +12,7 @@ from .arrays import Array, as_array, dot
 
 SHORT = 1024  # Up to this length the number of calls sets the cost, not the number of values.
 DITHER_LEVELS = 1 << 18
-_CPU_CHUNK = 1 << 16
+_CPU_CHUNK = 1 << 17
 _DEVICE_CHUNK = 1 << 22
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import as_array, beside, cast, library, to_host, true_positions
+from .arrays import Array, as_array, beside, cast, library, to_host, true_positions
 from .base import MessageError
 from .builtin import Parsed, working_dtype
 from .chunks import SHORT, chunks, dithers, peak_of
@@ -31,7 +31,7 @@ ALL_ZERO = pack_count(0)  # In the sparse layout.
 
 # The largest magnitude in a layout's symbols. Larger integers go in the escape list.
 _REACH = {SPARSE: 0, NIBBLES: 7, BYTES: 127, WORDS: 32767}
-_SPARSE_DENSITY = 0.02
+_SPARSE_DENSITY = 0.15
 
 
 def round_to_grid(
@@ -66,44 +66,54 @@ def _round_short(
 def _round_long(
     vector: Tensor, step: float, layout: int, generator: torch.Generator | None
 ) -> bytes:
-    count, reach = vector.numel(), _REACH[layout]
-    symbols = vector.new_zeros(
-        0 if layout == SPARSE else count + count % 2,
-        dtype=torch.int16 if layout == WORDS else torch.int8,
-    )
     values = as_array(vector)
     xp = library(values)
-    positions, escapes = [], []
+    positions, escapes, symbols = [], [], []
     for (span, piece, scratch), dither in zip(
         chunks(vector), dithers(vector, generator), strict=True
     ):
         integers = as_array(torch.add(dither, piece, alpha=1 / step, out=scratch))
         xp.floor(integers, out=integers)
         xp.multiply(integers, step, out=values[span])
-        if layout != SPARSE:
-            symbols[span].copy_(scratch)
-        where = true_positions(xp.abs(integers, out=integers) > reach)
+        reach = _REACH[layout]
+        where = true_positions((integers > reach) | (integers < -reach))
         if len(where):
             positions.append(where + span.start)
-            escapes.append(xp.copysign(integers[where], values[span][where]))
-    if not positions:
-        return pack_count(0) + _pack_symbols(symbols, layout)
-    where = xp.concatenate(positions)
-    if layout != SPARSE:
-        as_array(symbols)[where] = 0
-    gaps = np.diff(to_host(where), prepend=-1) - 1
-    escaped = zigzag(to_host(cast(xp.concatenate(escapes), "int64"))) - 1
-    escape_list = pack_count(len(gaps)) + pack_integers(gaps) + pack_integers(escaped)
-    return escape_list + _pack_symbols(symbols, layout)
+            escapes.append(integers[where])
+            integers[where] = 0
+        if layout == NIBBLES:
+            symbols.append(_pair_up(cast(integers, "int8")))
+        elif layout != SPARSE:
+            symbols.append(cast(integers, "int8" if layout == BYTES else "int16"))
+    fields = [pack_count(sum(map(len, positions)))]
+    if positions:
+        gaps = np.diff(to_host(xp.concatenate(positions)), prepend=-1) - 1
+        escaped = zigzag(to_host(cast(xp.concatenate(escapes), "int64"))) - 1
+        fields += pack_integers(gaps), pack_integers(escaped)
+    if symbols:
+        fields.append(pack_planes(to_host(xp.concatenate(symbols))))
+    return b"".join(fields)
 
 
-def _pack_symbols(symbols: Tensor, layout: int) -> bytes:
-    if layout == SPARSE:
-        return b""
-    if layout == NIBBLES:
-        low, high = symbols.view(2, -1)
-        symbols = low.add_(high, alpha=16).add_(8)
-    return pack_planes(symbols.cpu().numpy())
+def _pair_up(integers: Array) -> Array:
+    """Two a byte, each plus 8. Adjacent values have like scales, which a code of pairs exploits."""
+    xp = library(integers)
+    if len(integers) % 2:
+        integers = xp.concatenate([integers, integers[:1] * 0])
+    integers += 8
+    pairs = integers.view(xp.int16)
+    pairs |= pairs >> 4
+    return cast(pairs, "int8")
+
+
+def _split_pairs(symbols: Array) -> Array:
+    xp = library(symbols)
+    pairs = cast(symbols.view(xp.uint8), "int16")
+    pairs |= pairs * 16
+    pairs &= 0x0F0F
+    integers = pairs.view(xp.int8)
+    integers -= 8
+    return integers
 
 
 @dataclass(slots=True)
@@ -125,24 +135,18 @@ class _LongGrid:
 
     def add_to(self, out: Tensor, weight: float) -> None:
         scale = weight * self.step
-        values = as_array(out)
-        symbols = beside(self.symbols, values)
-        if self.layout == NIBBLES:
-            low = symbols & 15
-            low -= 8
-            _add_integers(out[: len(symbols)], torch.as_tensor(low, device=out.device), scale)
-            high = torch.as_tensor(symbols >> 4, device=out.device)
-            _add_integers(out[len(symbols) :], high, scale)
-        elif self.layout != SPARSE:
-            _add_integers(out, torch.tensor(self.symbols, device=out.device), scale)
+        if self.layout != SPARSE:
+            symbols = beside(self.symbols, as_array(out))
+            for span, piece, scratch in chunks(out):
+                if self.layout == NIBBLES:
+                    integers = _split_pairs(symbols[span.start // 2 : (span.stop + 1) // 2])
+                else:
+                    integers = symbols[span]
+                as_array(scratch)[:] = integers[: span.stop - span.start]
+                piece.add_(scratch, alpha=scale)
         if len(self.positions):
-            escapes = torch.from_numpy(self.escapes).to(out.device, out.dtype) * scale
+            escapes = torch.from_numpy(self.escapes).to(out.device) * scale
             out.index_add_(0, torch.from_numpy(self.positions).to(out.device), escapes)
-
-
-def _add_integers(out: Tensor, integers: Tensor, scale: float) -> None:
-    for span, piece, scratch in chunks(out):
-        piece.add_(scratch.copy_(integers[span]), alpha=scale)
 
 
 def parse_grid(layout: int, reader: Reader, step: float, count: int, dtype: torch.dtype) -> Parsed:
@@ -150,13 +154,13 @@ def parse_grid(layout: int, reader: Reader, step: float, count: int, dtype: torc
     largest = torch.finfo(dtype).max
     if not 0 <= step <= largest:
         raise MessageError(f"The message's step, {step}, is out of range for {dtype}.")
+    float_type = "f8" if dtype == torch.float64 else "f4"
     if layout >= RICE and count <= SHORT:
         symbols = reader.rice(count, layout - RICE)
-        exact_type = np.float64 if dtype == torch.float64 else np.float32
-        parsed: Parsed = _ShortGrid(step, unzigzag(symbols).astype(exact_type))
+        parsed: Parsed = _ShortGrid(step, unzigzag(symbols).astype(float_type))
         bound = (4 * count + 8) << (layout - RICE)
     elif layout == SPARSE or (layout in _REACH and count > SHORT):
-        parsed, bound = _parse_long(layout, reader, step, count)
+        parsed, bound = _parse_long(layout, reader, step, count, float_type)
     else:
         raise MessageError(f"The message's mode, {layout}, is unknown for {count} values.")
     if 2 * bound * step > largest:
@@ -167,7 +171,9 @@ def parse_grid(layout: int, reader: Reader, step: float, count: int, dtype: torc
     return parsed
 
 
-def _parse_long(layout: int, reader: Reader, step: float, count: int) -> tuple[Parsed, int]:
+def _parse_long(
+    layout: int, reader: Reader, step: float, count: int, float_type: str
+) -> tuple[Parsed, int]:
     escape_count = reader.count(count)
     gaps, escaped = reader.integers(escape_count), reader.integers(escape_count)
     if gaps.sum(dtype=np.float64) + escape_count > count:
@@ -175,12 +181,12 @@ def _parse_long(layout: int, reader: Reader, step: float, count: int) -> tuple[P
     largest_escape = int(escaped.max(initial=0))
     if largest_escape >= 2**62:
         raise MessageError("The message holds an integer of more than 62 bits.")
-    half = (count + 1) // 2
     if layout == SPARSE:
         symbols = np.empty(0, np.int8)
+    elif layout == NIBBLES:
+        symbols = reader.planes((count + 1) // 2, 1)
     else:
-        symbols = reader.planes(
-            half if layout == NIBBLES else 2 * half, 2 if layout == WORDS else 1
-        )
-    parsed = _LongGrid(step, layout, symbols, (gaps + 1).cumsum() - 1, unzigzag(escaped + 1))
+        symbols = reader.planes(count, 1 if layout == BYTES else 2)
+    positions, escapes = (gaps + 1).cumsum() - 1, unzigzag(escaped + 1).astype(float_type)
+    parsed = _LongGrid(step, layout, symbols, positions, escapes)
     return parsed, _REACH[layout] + largest_escape + 1

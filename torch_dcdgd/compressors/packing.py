@@ -8,6 +8,7 @@ import zstandard
 from torch import Tensor
 
 from .base import MessageError
+from .chunks import SHORT
 
 # Symbols have few long repeats, so zstd is set to spend its time on Huffman coding alone.
 _ZSTD_PARAMETERS = zstandard.ZstdCompressionParameters(
@@ -88,6 +89,9 @@ def pack_integers(values: np.ndarray) -> bytes:
     """Non-negative int64 values, whose number the reader knows."""
     if len(values) == 0:
         return b""
+    if len(values) > SHORT:
+        itemsize = np.min_scalar_type(int(values.max())).itemsize
+        return bytes([itemsize]) + pack_planes(values.astype(f"u{itemsize}"))
     width = rice_width(values)
     return bytes([width]) + pack_rice(values, width)
 
@@ -175,9 +179,13 @@ class Reader:
         if count == 0:
             return np.empty(0, np.int64)
         width = self.byte()
-        if width > 62:
-            raise MessageError(f"The message gives a Rice width of {width}; the limit is 62.")
-        return self.rice(count, width)
+        if count <= SHORT and width <= 62:
+            return self.rice(count, width)
+        if count > SHORT and width in (1, 2, 4, 8):
+            values = self.planes(count, width).view(f"u{width}").astype(np.int64)
+            if width < 8 or values.min() >= 0:
+                return values
+        raise MessageError(f"The message holds integers of an impossible width, {width}.")
 
     def planes(self, count: int, itemsize: int) -> np.ndarray:
         """Signed integers of `itemsize` bytes, read-only."""

@@ -12,6 +12,7 @@ from .packing import Reader
 from .step_search import code_to_step, find_step, safe_step, step_to_code
 
 _LAYOUT_BITS = 5
+_MIN_SNR = 2**-10  # Dither is too coarse for the rare events of a larger step.
 
 
 class Quantizer(SnrCompressor):
@@ -30,7 +31,7 @@ class Quantizer(SnrCompressor):
             return _header(SPARSE, 0.0) + ALL_ZERO, 0.0
         count, limits = vector.numel(), torch.finfo(dtype)
         # The receiver's rounding to `dtype` takes its share of the budget first.
-        allowed = 1 / math.sqrt(self._target_snr)
+        allowed = 1 / math.sqrt(max(self._target_snr, _MIN_SNR))
         budget = max(allowed - limits.eps * math.hypot(1, allowed), 0) ** 2
         finest = safe_step(count, norm, budget)
         if finest < max(2 * limits.tiny, norm / math.sqrt(count) / MAX_RMS):
