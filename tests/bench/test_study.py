@@ -1,0 +1,78 @@
+import math
+
+import pytest
+
+from bench.__main__ import main
+from bench.methods import DDP, Gossip
+from bench.plots import draw
+from bench.runs import SLOW, Mark, Result, Run
+from bench.store import NotMeasuredError, Store
+from bench.study import Study
+from bench.tables import Tables
+from bench.workloads import MLP, TRANSFORMER
+
+
+def invented(score, averaging_gain=0.0, averaging_seconds=0.0):
+    """An executor whose first two steps take a second each, and the others 10 ms."""
+
+    def execute(run):
+        execute.calls.append(run)
+        steps = [2, sum(run.timed_steps)] if run.timed_steps else [2, run.steps]
+        marks = [Mark(step, 2 + (step - 2) / 100, 5000 * step, None, score(run)) for step in steps]
+        end = marks[-1]
+        seconds = end.seconds + averaging_seconds
+        return Result(marks, Mark(end.step, seconds, 0, None, end.score + averaging_gain))
+
+    execute.calls = []
+    return execute
+
+
+@pytest.mark.parametrize("best_lr", [0.0125, 0.1, 0.8])
+def test_search_extends_until_the_best_rate_is_inside(tmp_path, best_lr):
+    execute = invented(lambda run: -abs(math.log(run.lr / best_lr)))
+    assert Study(Store(tmp_path, execute)).tuned(MLP, DDP()).lr == pytest.approx(best_lr)
+    assert {best_lr / 2, best_lr * 2} <= {run.lr for run in execute.calls}
+
+
+def test_search_minimizes_a_loss_and_backs_away_from_divergence(tmp_path):
+    stable = TRANSFORMER.central_lr / 4
+    execute = invented(lambda run: math.nan if run.lr > stable else 1 / run.lr)
+    assert Study(Store(tmp_path, execute)).tuned(TRANSFORMER, DDP()).lr == stable
+
+
+@pytest.mark.parametrize("needed", [200, 500, 1000, 5000])
+def test_steps_to_target_lie_between_budgets(tmp_path, needed):
+    study = Study(Store(tmp_path, invented(lambda run: 87 + math.log(run.steps / needed))))
+    expected = pytest.approx(needed) if needed < 1800 else None
+    assert study.steps_to_target(MLP, DDP(), averaged=False) == expected
+
+
+@pytest.mark.parametrize(("averaging_seconds", "seconds"), [(1, 7.98), (6, 11.98)])
+def test_arrival_averages_only_when_that_is_sooner(tmp_path, averaging_seconds, seconds):
+    execute = invented(lambda run: 87 + math.log2(run.steps / 1000), 1, averaging_seconds)
+    arrival = Study(Store(tmp_path, execute)).arrival(MLP, Gossip(), SLOW)
+    assert arrival.seconds == pytest.approx(seconds)
+    assert arrival.averaged == (averaging_seconds == 1)
+
+
+def test_store_resumes_and_names_a_damaged_file(tmp_path):
+    run, execute = Run(MLP, DDP(), 0.1, 600), invented(lambda run: 80.0)
+    with pytest.raises(NotMeasuredError):
+        Store(tmp_path).result(run)
+    assert Store(tmp_path, execute).result(run) == Store(tmp_path, execute).result(run)
+    assert execute.calls == [run]
+    (path,) = tmp_path.iterdir()
+    path.write_text("{")
+    with pytest.raises(ValueError, match="delete it"):
+        Store(tmp_path).result(run)
+
+
+def test_report_shows_stored_runs_and_marks_the_gaps(tmp_path, capsys):
+    store = Store(tmp_path / "runs", invented(lambda run: 80 + run.seed - abs(run.lr - 0.1)))
+    Tables(Study(store), MLP).summary([DDP()])
+    assert draw(Study(store), MLP, [DDP()], tmp_path / "alone.png")
+    main(["mlp", "--report", "--out", str(tmp_path)])
+    printed = capsys.readouterr().out
+    assert "| DDP | 0.1 | 81.00 ± 1.00 | 81.00 ± 1.00 | 5.0 | 10.0 | 8.0 | 0.0 |" in printed
+    assert "| DDP fp16 | not run |" in printed
+    assert (tmp_path / "mlp.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,115 @@
+"""Carry out a run: one process on each test host, and their results as one."""
+
+import multiprocessing.connection
+import os
+import pickle
+import sys
+import tempfile
+import threading
+import time
+import traceback
+from pathlib import Path
+from statistics import fmean
+
+import torch.multiprocessing
+
+from bench.hosts import Host, network
+from bench.runs import Mark, Result, Run
+from bench.training import train
+from bench.workloads import Examples
+
+_CONTEXT = torch.multiprocessing.get_context("forkserver")
+_LIMIT_SECONDS = 3600
+
+
+class RunFailedError(RuntimeError):
+    pass
+
+
+def preload_imports() -> None:
+    """Fork ranks from a process that has done the imports, which take longer than many runs."""
+    # glibc would otherwise hand each step's gradients back to the kernel, and fault them in again.
+    os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**30))
+    os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+    _CONTEXT.set_forkserver_preload([__name__, "torch._dynamo", "decent_dp.ddp"])
+
+
+def execute(run: Run, image_folder: Path | None = None) -> Result:
+    data = run.workload.data(image_folder)
+    link = run.link
+    with (
+        network(
+            run.workload.hosts, megabits=link.megabits, round_trip_ms=link.round_trip_ms
+        ) as hosts,
+        tempfile.TemporaryDirectory() as name,
+    ):
+        folder = Path(name)
+        processes = [
+            _CONTEXT.Process(target=_rank_main, args=(run, rank, host, data, folder))
+            for rank, host in enumerate(hosts)
+        ]
+        try:
+            for process in processes:
+                process.start()
+            _await_success(processes, run)
+        finally:
+            for process in processes:
+                if process.pid is not None:
+                    process.kill()
+                    process.join(10)
+        ranks = [pickle.loads((folder / str(rank)).read_bytes()) for rank in range(len(hosts))]
+    return Result(
+        [_combine(marks) for marks in zip(*(rank.marks for rank in ranks), strict=True)],
+        _combine(tuple(rank.averaged for rank in ranks)),
+    )
+
+
+def _rank_main(
+    run: Run, rank: int, host: Host, data: tuple[Examples, Examples], folder: Path
+) -> None:
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    try:
+        result = train(run, rank, host, data, folder / "rendezvous")
+        (folder / str(rank)).write_bytes(pickle.dumps(result))
+    except KeyboardInterrupt:
+        os._exit(1)  # the parent reports it, once
+    except Exception:
+        print(f"rank {rank}: {traceback.format_exc()}", file=sys.stderr, flush=True)
+        os._exit(1)
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def _await_success(processes: list, run: Run) -> None:
+    deadline = time.monotonic() + _LIMIT_SECONDS
+    running = {process.sentinel: rank for rank, process in enumerate(processes)}
+    while running:
+        ended = multiprocessing.connection.wait(running, max(0, deadline - time.monotonic()))
+        if not ended:
+            raise RunFailedError(f"{run.name}: not finished after {_LIMIT_SECONDS} s")
+        for sentinel in ended:
+            rank = running.pop(sentinel)
+            processes[rank].join(10)
+            if processes[rank].exitcode != 0:
+                code = processes[rank].exitcode
+                raise RunFailedError(f"{run.name}: rank {rank} exited with {code}")
+
+
+def _combine(marks: tuple[Mark, ...]) -> Mark:
+    """The slowest host's time, and the hosts' mean of everything else."""
+
+    def mean(values: list[float | None]) -> float | None:
+        known = [value for value in values if value is not None]
+        return fmean(known) if known else None
+
+    return Mark(
+        marks[0].step,
+        max(mark.seconds for mark in marks),
+        fmean(mark.wire_bytes for mark in marks),
+        mean([mark.reported_bytes for mark in marks]),
+        mean([mark.score for mark in marks]),
+    )

@@ -1,0 +1,37 @@
+"""Which methods and settings the study compares."""
+
+from bench.methods import DDP, Alone, DecentDP, Gossip, LocalSGD, Method, PowerSGD
+
+HEADLINE: tuple[Method, ...] = (DDP(), PowerSGD(2), LocalSGD(50), Gossip(1), Gossip(4))
+
+_DDP_FAMILY = (DDP(), DDP(fp16=True), PowerSGD(1), PowerSGD(2), PowerSGD(4))
+_UNCOMPRESSED = Gossip(compressed=False)
+
+MLP_PEERS: tuple[Method, ...] = (
+    *_DDP_FAMILY,
+    LocalSGD(50),
+    LocalSGD(150),
+    DecentDP("ring"),  # on four hosts, its exponential graph is the same one
+    _UNCOMPRESSED,
+)
+MLP_OURS = (Gossip(1), Gossip(4), Gossip(8), Gossip(16), Gossip(8, delay=4))
+MLP_METHODS: tuple[Method, ...] = (*MLP_PEERS, *MLP_OURS, Alone())
+CONFIRMED: tuple[Method, ...] = (Gossip(4), Gossip(8), LocalSGD(50), PowerSGD(2))
+
+SKEWED_METHODS: tuple[Method, ...] = (DDP(), Gossip(1))
+
+# Each period is set so that the graph sends about as many bytes as the ring.
+TRANSFORMER_GRAPHS = (
+    Gossip(2),
+    Gossip(5, topology="exponential"),
+    Gossip(6, topology="complete"),
+)
+TRANSFORMER_METHODS: tuple[Method, ...] = (
+    *_DDP_FAMILY,
+    LocalSGD(10),
+    LocalSGD(50),
+    DecentDP("one-peer-exp"),
+    _UNCOMPRESSED,
+    Gossip(1),
+    *TRANSFORMER_GRAPHS,
+)

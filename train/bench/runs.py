@@ -1,0 +1,62 @@
+"""One run: what defines it, and what it measures."""
+
+from dataclasses import dataclass
+
+from bench.methods import Method
+from bench.workloads import Workload
+
+
+@dataclass(frozen=True)
+class Link:
+    name: str
+    megabits: float | None
+    round_trip_ms: float = 0
+
+
+SLOW = Link("20 Mbit/s", 20)
+MEDIUM = Link("200 Mbit/s", 200)
+UNLIMITED = Link("unlimited", None)
+DISTANT = Link("20 Mbit/s, 50 ms", 20, 50)
+LINKS = (SLOW, DISTANT, MEDIUM, UNLIMITED)
+
+
+@dataclass(frozen=True)
+class Run:
+    """A whole, scored training run; or, with `timed_steps`, only its opening, for the pace."""
+
+    workload: Workload
+    method: Method
+    lr: float
+    steps: int
+    seed: int = 0
+    link: Link = UNLIMITED
+    timed_steps: tuple[int, int] | None = None  # steps to settle, steps to time
+
+    @property
+    def name(self) -> str:
+        extent = f"{self.steps} steps"
+        if self.timed_steps is not None:
+            extent = "timing {}+{}".format(*self.timed_steps)
+        parts = self.workload.name, self.method.name, f"lr {self.lr:g}", extent
+        return ", ".join([*parts, f"seed {self.seed}", self.link.name])
+
+
+@dataclass(frozen=True)
+class Mark:
+    """The state after `step` steps. Time and bytes count from the first step."""
+
+    step: int
+    seconds: float
+    wire_bytes: float  # what a host's interface has sent
+    reported_bytes: float | None  # what DCDGD's `.stats` says that it has sent
+    score: float | None
+
+
+@dataclass(frozen=True)
+class Result:
+    marks: list[Mark]  # of each host's own model
+    averaged: Mark  # after the method's final averaging, if it has one
+
+    @property
+    def last(self) -> Mark:
+        return self.marks[-1]

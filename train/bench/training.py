@@ -1,0 +1,83 @@
+"""What one rank does during a run."""
+
+import dataclasses
+import functools
+import operator
+import os
+import time
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+from bench.hosts import Host
+from bench.methods import Recipe
+from bench.runs import Mark, Result, Run
+from bench.workloads import Examples
+
+_CURVE_POINTS = 6
+
+
+def train(
+    run: Run, rank: int, host: Host, data: tuple[Examples, Examples], rendezvous: Path
+) -> Result:
+    host.enter()
+    torch.set_num_threads(1)
+    # Hosts share cores. If waking threads may preempt, gloo's poller spins on a sleeper's lock.
+    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+    workload = run.workload
+    dist.init_process_group(
+        "gloo",
+        store=dist.FileStore(str(rendezvous), -1),
+        rank=rank,
+        world_size=workload.hosts,
+        timeout=timedelta(minutes=10),
+    )
+    torch.manual_seed(run.seed)
+    model = workload.model()
+    make_optimizer = functools.partial(workload.optimizer, lr=run.lr)
+    trainer = run.method.start(Recipe(model, make_optimizer, run.steps, run.seed))
+    batches = workload.batches(data[0], rank, run.seed)
+    batch = next(batches)  # the first one deals the shards, which is not to be timed
+
+    def read_meters() -> tuple[float, int, int]:
+        reported = trainer.bytes_reported() if trainer.bytes_reported else 0
+        return time.perf_counter(), host.bytes_sent(), reported
+
+    dist.barrier()
+    origin = read_meters()
+    marks, weights = [], []
+
+    def mark(step: int) -> None:
+        seconds, wire, reported = map(operator.sub, read_meters(), origin)
+        marks.append(Mark(step, seconds, wire, reported if trainer.bytes_reported else None, None))
+        if run.timed_steps is None:
+            weights.append({name: value.clone() for name, value in model.state_dict().items()})
+
+    marked_steps = _marked_steps(run)
+    for step in range(1, marked_steps[-1] + 1):
+        trainer.step(batch)
+        batch = next(batches)
+        if step in marked_steps:
+            mark(step)
+    if trainer.average is not None:
+        trainer.average()
+    mark(marked_steps[-1])
+    dist.barrier()  # no rank may score, or leave, while another is still being timed
+
+    if weights:
+        share = Examples(*(part.tensor_split(workload.hosts)[rank] for part in data[1]))
+        scorer = workload.model()
+        for index, state in enumerate(weights):
+            scorer.load_state_dict(state)
+            # The last own models face the whole test set; for other marks the hosts split it.
+            examples = data[1] if index == len(weights) - 2 else share
+            marks[index] = dataclasses.replace(marks[index], score=workload.score(scorer, examples))
+    return Result(marks[:-1], marks[-1] if trainer.average else marks[-2])
+
+
+def _marked_steps(run: Run) -> list[int]:
+    if run.timed_steps is not None:
+        return [run.timed_steps[0], sum(run.timed_steps)]
+    return sorted({-(-run.steps * point // _CURVE_POINTS) for point in range(1, _CURVE_POINTS + 1)})
