@@ -1,0 +1,21 @@
+"""Decentralized PyTorch training over slow or unreliable links, by compressed gossip."""
+
+from .compressors import Compressor, Hybrid, Identity, Quantizer, Sparsifier, Ternary
+from .errors import GossipError, PeerLostError
+from .optimizer import DCDGD
+from .simulation import simulate
+from .topology import Topology
+
+__all__ = [
+    "DCDGD",
+    "Compressor",
+    "GossipError",
+    "Hybrid",
+    "Identity",
+    "PeerLostError",
+    "Quantizer",
+    "Sparsifier",
+    "Ternary",
+    "Topology",
+    "simulate",
+]

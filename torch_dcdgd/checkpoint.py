@@ -1,0 +1,152 @@
+"""The wrapper's entry in a `state_dict`: tensors and plain containers only. See docs/checkpoints.md.
+
+A rank saves the messages that it has sent itself, and sends them again on resume. So saving
+never waits for a neighbour.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .node import Node
+from .stats import Meter
+from .transport.frames import Kind, Message
+
+KEY = "dcdgd"
+FORMAT_VERSION = 1
+
+
+def save(meter: Meter, node: Node | None) -> dict[str, Any]:
+    return {
+        "version": FORMAT_VERSION,
+        "meter": dataclasses.asdict(meter),
+        "gossip": None if node is None else _save_gossip(node),
+    }
+
+
+def _owner(node: Node) -> dict[str, Any]:
+    """All that must be the same for saved gossip state to mean anything."""
+    return {
+        **node.replica.settings.of_recurrence(),
+        "rank": node.network.fabric.rank,
+        "layout": node.replica.layout.checksum,
+    }
+
+
+def _save_gossip(node: Node) -> dict[str, Any]:
+    replica, gossip, edits = node.replica, node.replica.gossip, node.replica.edits
+    exchange = gossip.exchange
+    replica.refresh(may_reshape=False)
+    return {
+        "owner": _owner(node),
+        "clock": replica.clock,
+        "intact": replica.intact and replica.clock >= replica.idle_until,
+        "seed": exchange.seed,
+        "bytes": [node.network.bytes_sent, node.network.bytes_received],
+        # Copies: the rest of this entry is a snapshot, and live buffers would drift away from it.
+        "buffers": {name: [b.clone() for b in blocks] for name, blocks in gossip.buffers().items()},
+        "rates": {} if gossip.correction is None else dict(gossip.correction.rates),
+        "pulled": sorted(gossip.pulled),
+        "loaded": sorted(gossip.loaded),
+        "in_flight": [
+            {
+                "lossless": message.kind is Kind.LOSSLESS_STEP,
+                "payload": torch.from_numpy(np.frombuffer(message.payload, np.uint8).copy()),
+            }
+            for message in exchange.in_flight
+        ],
+        "history": exchange.history,
+        "heard": dict(exchange.heard),
+        "samples": {"now": edits.sample(), "settled": edits.settled, "move": edits.last_move},
+    }
+
+
+def prepare_load(saved: Any, meter: Meter, node: Node | None) -> Callable[[], None]:
+    """Check an entry and return the function that loads it, so that a refusal changes nothing.
+
+    `saved` is None for a bare optimizer's checkpoint.
+    """
+    try:
+        if saved is not None and saved["version"] != FORMAT_VERSION:
+            raise ValueError(
+                f"This checkpoint has format version {saved['version']!r}, and this torch_dcdgd "
+                f"reads version {FORMAT_VERSION}. Upgrade torch_dcdgd."
+            )
+        counts = dataclasses.asdict(meter if saved is None else Meter(**saved["meter"]))
+        gossip = None if saved is None else saved["gossip"]
+        load_gossip = None if node is None else _prepare_gossip(gossip, node)
+    except (KeyError, TypeError, IndexError, AttributeError) as error:
+        raise ValueError(
+            f"The checkpoint's {KEY!r} entry is damaged ({error!r}). Load another checkpoint, or "
+            "delete that entry to keep only the optimizer's state."
+        ) from error
+
+    def load() -> None:
+        vars(meter).update(counts)
+        if load_gossip is not None:
+            load_gossip()
+
+    return load
+
+
+def _prepare_gossip(saved: dict[str, Any] | None, node: Node) -> Callable[[], None]:
+    replica, network = node.replica, node.network
+    replica.refresh()
+    exchange = replica.gossip.exchange
+    clock, seed, (sent, received) = (
+        (replica.clock, exchange.seed, (network.bytes_sent, network.bytes_received))
+        if saved is None
+        else (int(saved["clock"]), int(saved["seed"]), saved["bytes"])
+    )
+    load_state = None
+    if saved is not None and saved["intact"] and saved["owner"] == _owner(node):
+        load_state = _prepare_state(saved, node)
+
+    def load() -> None:
+        replica.clock, replica.idle_until, exchange.seed = clock, 0, seed
+        network.bytes_sent, network.bytes_received = sent, received
+        replica.intact = load_state is not None
+        node.resume(None if load_state is None else load_state())
+
+    return load
+
+
+def _prepare_state(saved: dict[str, Any], node: Node) -> Callable[[], Tensor]:
+    gossip, edits = node.replica.gossip, node.replica.edits
+    pairs = [
+        (buffer, saved["buffers"][name][index])
+        for name, blocks in gossip.buffers().items()
+        for index, buffer in enumerate(blocks)
+    ]
+    if any((own.shape, own.dtype) != (old.shape, old.dtype) for own, old in pairs):
+        raise TypeError("a buffer's shape or dtype was changed after saving")
+    in_flight = [
+        Message(
+            Kind.LOSSLESS_STEP if message["lossless"] else Kind.STEP,
+            message["payload"].cpu().numpy().tobytes(),
+            checksum=0,  # both are set when it is sent again
+            wire_bytes=0,
+        )
+        for message in saved["in_flight"]
+    ]
+    history, heard = int(saved["history"]), {int(r): int(h) for r, h in saved["heard"].items()}
+    rates = {int(group): float(rate) for group, rate in saved["rates"].items()}
+    pulled, loaded = set(saved["pulled"]), set(saved["loaded"])
+    now, settled, move = (saved["samples"][name] for name in ("now", "settled", "move"))
+
+    def load() -> Tensor:
+        for own, old in pairs:
+            own.copy_(old)
+        if gossip.correction is not None:
+            gossip.correction.rates = rates
+        gossip.pulled, gossip.loaded = pulled, loaded
+        gossip.exchange.restart(history, heard)
+        gossip.exchange.in_flight.extend(in_flight)
+        edits.settled, edits.last_move = settled, move
+        return now
+
+    return load

@@ -1,0 +1,62 @@
+"""The two ways in which all ranks come to hold one model: a broadcast and an average."""
+
+import zlib
+from collections.abc import Callable
+
+from torch import Tensor, nn
+
+from .gossip import Gossip
+from .parameters import Layout
+from .tensors import Flat, checksum, identity
+from .transport import collectives
+from .transport.network import Network
+
+
+def broadcast_weights(network: Network, flats: list[Flat]) -> None:
+    collectives.broadcast(network, [flat.vector for flat in flats])
+    for flat in flats:
+        flat.store()
+
+
+def declare_agreement(gossip: Gossip) -> None:
+    """Record that every neighbour has this rank's p, so that s = 0 is true."""
+    history = checksum(gossip.public)
+    gossip.exchange.restart(history, dict.fromkeys(gossip.exchange.network.peers, history))
+
+
+def outside_gossip(layout: Layout, model: nn.Module | None) -> list[Flat]:
+    """The frozen parameters, and the model's buffers and other parameters."""
+    tensors = [*layout.frozen, *([] if model is None else [*model.parameters(), *model.buffers()])]
+    unique = {identity(tensor): tensor for tensor in tensors if not tensor.is_sparse}
+    for parameter in layout.trainable:
+        unique.pop(identity(parameter.tensor), None)
+    return [Flat(tensor) for tensor in unique.values() if tensor.numel()]
+
+
+def shapes_checksum(flats: list[Flat]) -> int:
+    return zlib.crc32(repr([flat.description for flat in flats]).encode())
+
+
+def compute_average(gossip: Gossip, extras: list[Flat]) -> Callable[[], None]:
+    """Average into p and into copies of `extras`, and return a function that updates the model.
+
+    The model changes only once every rank holds the result, so a lost peer cannot leave it torn.
+    """
+    network = gossip.exchange.network
+    gossip.exchange.discard_in_flight()
+    gossip.adopt_parameters()
+    ranges = collectives.extremes(network, [checksum([flat.vector]) for flat in extras])
+    differing = [flat for flat, (low, high) in zip(extras, ranges, strict=True) if low != high]
+    copies: list[Tensor] = [flat.vector.clone() for flat in differing]
+    collectives.average(network, [*gossip.public, *(c for c in copies if c.is_floating_point())])
+    collectives.broadcast(network, [copy for copy in copies if not copy.is_floating_point()])
+
+    def commit() -> None:
+        for block in gossip.layout.blocks:
+            block.write(gossip.public[block.index])
+        for flat, copy in zip(differing, copies, strict=True):
+            flat.vector.copy_(copy)
+            flat.store()
+        declare_agreement(gossip)
+
+    return commit

@@ -1,0 +1,55 @@
+"""What surrounds a wrapper: a process group, a simulation, a launcher, or DDP."""
+
+import gc
+import os
+
+import torch.distributed as dist
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+
+from .transport.fabric import Fabric
+from .transport.gloo import GlooFabric
+from .transport.memory import current_host
+
+
+def find_fabric(group: "dist.ProcessGroup | None") -> Fabric | None:
+    """None means that this process trains alone."""
+    if (host := current_host()) is not None:
+        if group is not None:
+            raise ValueError("simulate() has only the default group; leave `group` unset.")
+        return host
+    if group is not None:
+        if not isinstance(group, dist.ProcessGroup):
+            raise ValueError(
+                f"group must be a process group that this rank belongs to, not {group!r}. Create "
+                "the wrapper only on the group's own ranks."
+            )
+        return GlooFabric(group)
+    if dist.is_initialized() and dist.group.WORLD is not None:
+        return GlooFabric(dist.group.WORLD)
+    if _under_launcher():
+        raise RuntimeError(
+            "This process was started by a distributed launcher but has no process group. Call "
+            'torch.distributed.init_process_group("gloo") before you create DCDGD.'
+        )
+    return None
+
+
+def _under_launcher() -> bool:
+    task_counts = ("WORLD_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+    several = any(os.environ.get(name, "1") not in ("", "1") for name in task_counts)
+    return several or dist.is_torchelastic_launched()
+
+
+def is_under_ddp(parameters: list[Tensor]) -> bool:
+    """The wrapper never sees the model, so look at every DDP instance in the process."""
+    if not dist.is_initialized() or current_host() is not None:
+        return False
+    own = set(map(id, parameters))
+    kinds = [DistributedDataParallel, *DistributedDataParallel.__subclasses__()]
+    return any(
+        id(parameter) in own
+        for found in gc.get_referrers(*kinds)
+        if type(found) in kinds and "reducer" in vars(found)
+        for parameter in found.parameters()
+    )

@@ -1,0 +1,322 @@
+"""The `torch.optim` face of gossip."""
+
+import contextlib
+import functools
+import sys
+import warnings
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from datetime import timedelta
+from types import TracebackType
+from typing import Any, NoReturn, Self
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.optim import Optimizer
+
+from . import checkpoint
+from .compressors import Compressor
+from .environment import find_fabric, is_under_ddp
+from .gossip import Gossip
+from .node import Node
+from .parameters import Layout
+from .replica import Recurrence
+from .scaling import scaled_step
+from .settings import DEFAULT_TIMEOUT_SECONDS, Settings
+from .stats import Meter, Stats
+from .topology import Topology
+
+_HOOK_TABLES = [
+    f"_optimizer_{event}_{when}_hooks"
+    for event in ("step", "state_dict", "load_state_dict")
+    for when in ("pre", "post")
+]
+
+
+def _shared_with_inner(name: str) -> Any:
+    """Looked up each time, because the inner `load_state_dict` replaces these objects."""
+    return property(
+        lambda self: getattr(self.optimizer, name),
+        lambda self, value: setattr(self.optimizer, name, value),
+    )
+
+
+@contextlib.contextmanager
+def _plain_arithmetic() -> Iterator[None]:
+    """Keep the caller's inference mode and autocast away from gossip state."""
+    with contextlib.ExitStack() as modes:
+        if torch.is_inference_mode_enabled():
+            modes.enter_context(torch.inference_mode(False))
+        for device_type in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device_type):
+                modes.enter_context(torch.autocast(device_type, enabled=False))
+        yield
+
+
+class DCDGD(Optimizer):
+    """Wraps an optimizer so that each step also gossips with this rank's graph neighbours.
+
+    Every rank must create its wrappers in the same order. With no process group it is one node,
+    and equals the bare optimizer:
+
+    >>> weight = torch.ones(2, requires_grad=True)
+    >>> with DCDGD(torch.optim.SGD([weight], lr=0.5)) as optimizer:
+    ...     weight.sum().backward()
+    ...     optimizer.step()
+    >>> weight.tolist()
+    [0.5, 0.5]
+
+    Args:
+        optimizer: any `torch.optim.Optimizer`, over a model that is not wrapped in DDP.
+        topology: ring, line, star, torus, exponential or complete, or a `Topology`.
+        compressor: `Quantizer()` unless given. An unset `snr` or `p` comes from the topology.
+        period: each parameter is gossiped once in this many steps; each step sends one slice.
+        delay: steps between sending a slice and mixing in the replies, from 0 to `period`.
+        exact: remove the error that differing data leaves at a constant step size.
+        init: "broadcast" gives all ranks rank 0's weights; "keep" leaves each its own.
+        group: the process group whose ranks gossip; the default group unless given.
+        seed: of the compressor's private random stream. Ranks draw different numbers from it.
+        timeout: how long a neighbour may be silent, in seconds or as a timedelta.
+        on_peer_loss: "raise" ends every rank with `PeerLostError`; "continue" drops the link.
+    """
+
+    _step_supports_amp_scaling = True
+    param_groups = _shared_with_inner("param_groups")
+    defaults = _shared_with_inner("defaults")
+    state = _shared_with_inner("state")
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        *,
+        topology: str | Topology = "ring",
+        compressor: Compressor | None = None,
+        period: int = 1,
+        delay: int = 1,
+        exact: bool = False,
+        init: str = "broadcast",
+        group: "dist.ProcessGroup | None" = None,
+        seed: int = 0,
+        timeout: float | timedelta = DEFAULT_TIMEOUT_SECONDS,
+        on_peer_loss: str = "raise",
+    ) -> None:
+        # Optimizer.__init__ would build second parameter groups, and fire global hooks twice.
+        if not isinstance(optimizer, Optimizer) or isinstance(optimizer, DCDGD):
+            raise TypeError(
+                f"{type(self).__name__} wraps a plain optimizer, as in "
+                f"DCDGD(torch.optim.SGD(model.parameters(), lr=0.1)), not {type(optimizer)}."
+            )
+        self.optimizer = optimizer
+        vars(self).update({table: OrderedDict() for table in _HOOK_TABLES})
+        fabric = find_fabric(group)
+        self._settings = Settings.checked(
+            self._method(),
+            1 if fabric is None else fabric.world_size,
+            topology=topology,
+            compressor=compressor,
+            period=period,
+            delay=delay,
+            exact=exact,
+            init=init,
+            seed=seed,
+            timeout=timeout,
+            on_peer_loss=on_peer_loss,
+        )
+        self._meter = Meter()
+        self._closed = self._ddp_reported = False
+        self._node: Node | None = None
+        self._lone_layout: Layout | None = None
+        with _plain_arithmetic():
+            layout = Layout(self.param_groups, self._settings.period)
+            if fabric is None or fabric.world_size == 1:
+                self._lone_layout = layout
+                return
+            self._node = Node(
+                optimizer, layout, fabric, self._settings, self._meter, self._recurrence()
+            )
+        weakref.finalize(self, self._node.forget).atexit = False
+        self._warn_of_low_snr()
+        self._warn_of_ddp()
+
+    def _method(self) -> str:
+        """The name that ranks and checkpoints must share; baselines override it."""
+        return "DC-DGD"
+
+    def _recurrence(self) -> Recurrence:
+        return Gossip
+
+    def _warn_of_low_snr(self) -> None:
+        codec, needed = self._settings.codec, self.topology.min_snr
+        # The margin keeps an eigenvalue's rounding from hiding a guarantee that equals the bound.
+        if codec.snr is None or codec.snr <= needed * (1 + 1e-9):
+            promise = "no SNR" if codec.snr is None else f"an SNR of {codec.snr:.3g}"
+            warnings.warn(
+                f"{codec.description} guarantees {promise}, and convergence on this graph is "
+                f"proved only above {needed:.3g}. The run may still converge; to be sure, use "
+                "Quantizer() and leave its snr unset.",
+                stacklevel=3,
+            )
+
+    def _warn_of_ddp(self) -> None:
+        parameters = [parameter for group in self.param_groups for parameter in group["params"]]
+        if self._node is not None and not self._ddp_reported and is_under_ddp(parameters):
+            self._ddp_reported = True
+            warnings.warn(
+                "The model is also wrapped in DistributedDataParallel (DDP), which all-reduces "
+                "every gradient on top of the gossip. Train the bare model instead.",
+                stacklevel=3,
+            )
+
+    @property
+    def topology(self) -> Topology:
+        return self._settings.topology
+
+    @property
+    def compressor(self) -> Compressor:
+        """The compressor in use, with an unset `snr` or `p` filled in."""
+        return self._settings.codec.compressor
+
+    @property
+    def stats(self) -> Stats:
+        network = None if self._node is None else self._node.network
+        return Stats(
+            steps=self._meter.steps,
+            bytes_sent=network.bytes_sent if network else 0,
+            bytes_received=network.bytes_received if network else 0,
+            bits_per_param=self._meter.bits_per_param,
+            snr=self._meter.snr,
+            wait_seconds=network.wait_seconds if network else 0.0,
+            live_neighbors=tuple(network.peers) if network else (),
+            live_ranks=network.place.members if network else (0,),
+        )
+
+    @torch.compiler.disable(recursive=False)  # the inner step may still be compiled
+    def step(self, *args: Any, **kwargs: Any) -> Any:
+        """Take the inner optimizer's step, then gossip. Returns the closure's loss, if any."""
+        args = (self, *args)
+        for before in self._optimizer_step_pre_hooks.values():
+            args, kwargs = before(self, args, kwargs) or (args, kwargs)
+        self._before_update()
+        update = functools.partial(self.optimizer.step, *args[1:], **kwargs)
+        if "found_inf" in vars(self):
+            loss = scaled_step(self.optimizer, update, vars(self).get("grad_scale"), self.found_inf)
+        else:
+            loss = update()
+        self._after_update()
+        for after in self._optimizer_step_post_hooks.values():
+            after(self, args, kwargs)
+        return loss
+
+    @torch.compiler.disable
+    def _before_update(self) -> None:
+        self._require_open()
+        if self._meter.steps == 0:
+            self._warn_of_ddp()
+        if self._node is not None:
+            with _plain_arithmetic():
+                self._node.before_update()
+
+    @torch.compiler.disable
+    def _after_update(self) -> None:
+        with _plain_arithmetic():
+            if self._node is not None:
+                self._node.after_update()
+            elif self._lone_layout is not None:
+                if not self._lone_layout.is_current(self.param_groups):
+                    self._lone_layout = Layout(self.param_groups, self._settings.period)
+                self._lone_layout.load_copies()
+                self._lone_layout.require_finite(self.param_groups)
+        self._meter.steps += 1
+
+    def average(self, model: nn.Module | None = None) -> None:
+        """Give every rank the mean of all ranks' parameters, and of `model`'s buffers.
+
+        Every rank must call it. One that arrives early keeps gossiping until the others do.
+        """
+        self._require_open()
+        if model is not None and not isinstance(model, nn.Module):
+            raise TypeError(f"average() takes the nn.Module or nothing, not {type(model)}.")
+        if isinstance(model, nn.parallel.DistributedDataParallel):
+            self._warn_of_ddp()
+        if self._node is not None:
+            with _plain_arithmetic():
+                self._node.average(model)
+
+    def close(self) -> None:
+        """Keep gossiping until every rank has finished, then free the links and their threads.
+
+        While an exception is being handled, as in a `finally` block, it leaves at once.
+        """
+        self._close(wait=sys.exception() is None)
+
+    def _close(self, *, wait: bool) -> None:
+        self._closed = True
+        if self._node is not None:
+            with _plain_arithmetic():
+                self._node.close() if wait else self._node.abandon()
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise RuntimeError(
+                f"This {type(self).__name__} is closed. Call average() before close(), and wrap "
+                "the optimizer anew to train on."
+            )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        self._close(wait=error is None)
+
+    def zero_grad(self, *args: Any, **kwargs: Any) -> None:
+        self.optimizer.zero_grad(*args, **kwargs)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Every rank must add the same group before the same step."""
+        self.optimizer.add_param_group(param_group)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The inner optimizer's `state_dict`, plus this rank's gossip state. Needs no other rank."""
+        for before in self._optimizer_state_dict_pre_hooks.values():
+            before(self)
+        with _plain_arithmetic():
+            gossip = checkpoint.save(self._meter, self._node)
+        state = {**self.optimizer.state_dict(), checkpoint.KEY: gossip}
+        for after in self._optimizer_state_dict_post_hooks.values():
+            state = after(self, state) or state
+        return state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load this wrapper's or a bare optimizer's state. The next step checks it with peers."""
+        state = dict(state_dict)
+        for before in self._optimizer_load_state_dict_pre_hooks.values():
+            state = dict(before(self, state) or state)
+        with _plain_arithmetic():
+            load = checkpoint.prepare_load(state.pop(checkpoint.KEY, None), self._meter, self._node)
+            self.optimizer.load_state_dict(state)
+            load()
+        for after in self._optimizer_load_state_dict_post_hooks.values():
+            after(self)
+
+    def __getattr__(self, name: str) -> Any:
+        """Methods such as a schedule-free optimizer's `train()` reach the inner optimizer."""
+        if name == "optimizer" or name.startswith("_"):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self.optimizer, name)
+
+    def __getstate__(self) -> NoReturn:
+        raise TypeError(
+            f"A {type(self).__name__} holds live links, so it cannot be pickled or copied. "
+            "Save its state_dict() instead."
+        )
+
+    def __repr__(self) -> str:
+        settings = self._settings
+        return (
+            f"{type(self).__name__}({self.optimizer!r}, topology={self.topology!r}, compressor="
+            f"{settings.codec.description}, period={settings.period}, delay={settings.delay})"
+        )

@@ -1,0 +1,96 @@
+"""The wrapper's arguments, checked."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+from .compressors import Quantizer
+from .compressors.codec import Codec
+from .topology import Topology, resolve_topology
+
+DEFAULT_TIMEOUT_SECONDS = 300.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str
+    topology: Topology
+    codec: Codec
+    period: int
+    delay: int
+    exact: bool
+    init: str
+    seed: int
+    timeout: float
+    on_peer_loss: str
+
+    @classmethod
+    def checked(cls, method: str, world_size: int, **given: Any) -> "Settings":
+        topology = resolve_topology(given["topology"], world_size)
+        compressor = Quantizer() if given["compressor"] is None else given["compressor"]
+        period = _integer("period", given["period"])
+        delay = _integer("delay", given["delay"])
+        if period < 1:
+            raise ValueError(f"period must be at least 1, not {period}.")
+        if not 0 <= delay <= period:
+            raise ValueError(f"delay must be from 0 to period ({period}), not {delay}.")
+        return cls(
+            method=method,
+            topology=topology,
+            codec=Codec(compressor, topology.default_snr),
+            period=period,
+            delay=delay,
+            exact=bool(_choice("exact", given["exact"], (False, True))),
+            init=_choice("init", given["init"], ("broadcast", "keep")),
+            seed=0 if given["seed"] is None else _integer("seed", given["seed"]),
+            timeout=_seconds(given["timeout"]),
+            on_peer_loss=_choice("on_peer_loss", given["on_peer_loss"], ("raise", "continue")),
+        )
+
+    def of_recurrence(self) -> dict[str, Any]:
+        """What gossip state depends on. A checkpoint resumes bit for bit only if these match."""
+        return {
+            "method": self.method,
+            "topology": self.topology.fingerprint,
+            "compressor": self.codec.description,
+            "period": self.period,
+            "delay": self.delay,
+            "exact": self.exact,
+        }
+
+    def shared(self) -> dict[str, Any]:
+        """What must be equal on all ranks."""
+        return {
+            **self.of_recurrence(),
+            "topology": (
+                f"a graph that joins rank 0 to {list(self.topology.neighbors(0))[:8]} "
+                f"(weights {self.topology.fingerprint})"
+            ),
+            "init": self.init,
+            "on_peer_loss": self.on_peer_loss,
+        }
+
+
+def _integer(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    return int(value)
+
+
+def _choice(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
+    if value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def _seconds(timeout: Any) -> float:
+    if timeout is None:
+        return DEFAULT_TIMEOUT_SECONDS
+    seconds: Any = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
+    if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real):
+        raise TypeError(f"timeout must be seconds or a timedelta, not {timeout!r}.")
+    if not 0 < float(seconds) < math.inf:
+        raise ValueError(f"timeout must be positive and finite, not {timeout!r}.")
+    return float(seconds)

@@ -1,0 +1,48 @@
+"""What a wrapper reports about its run."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Stats:
+    """A snapshot for one rank. All counts but `wait_seconds` carry over a checkpoint.
+
+    Attributes:
+        steps: calls of `step`.
+        bytes_sent: all frames on all links, with headers, key frames and averages.
+        bytes_received: likewise, counted when they are used.
+        bits_per_param: one outgoing step message's bits, with headers, per parameter and step.
+        snr: the energy of all differences sent over that of their compression noise.
+        wait_seconds: time spent blocked on neighbours.
+        live_neighbors: the neighbours that this rank still has a link to.
+        live_ranks: the ranks that it can still reach through them, itself included.
+    """
+
+    steps: int
+    bytes_sent: int
+    bytes_received: int
+    bits_per_param: float
+    snr: float
+    wait_seconds: float
+    live_neighbors: tuple[int, ...]
+    live_ranks: tuple[int, ...]
+
+
+@dataclass
+class Meter:
+    """The running sums behind `Stats`."""
+
+    steps: int = 0
+    message_bits: int = 0
+    parameter_steps: int = 0
+    signal: float = 0.0
+    noise: float = 0.0
+
+    @property
+    def bits_per_param(self) -> float:
+        return self.message_bits / self.parameter_steps if self.parameter_steps else 0.0
+
+    @property
+    def snr(self) -> float:
+        return self.signal / self.noise if self.noise else math.inf

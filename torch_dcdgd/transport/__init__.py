@@ -1,0 +1,1 @@
+"""Bytes between neighbours. Nothing here knows about parameters or compression."""

@@ -1,0 +1,65 @@
+"""What the transport needs from the world. gloo.py and memory.py each provide it."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+
+class Store(Protocol):
+    """The part of `torch.distributed.Store` that set-up uses."""
+
+    def set(self, key: str, value: str, /) -> None: ...
+    def get(self, key: str, /) -> bytes: ...
+    def check(self, keys: list[str], /) -> bool: ...
+    def add(self, key: str, amount: int, /) -> int: ...
+
+
+class Monitor(Protocol):
+    """The part of `threading.Condition` that guards and signals a rank's inboxes."""
+
+    def __enter__(self) -> Any: ...
+    def __exit__(self, kind: Any, error: Any, traceback: Any, /) -> Any: ...
+    def wait(self, timeout: float, /) -> Any: ...
+    def notify_all(self) -> None: ...
+
+
+class Link(Protocol):
+    """An ordered stream of frames to one neighbour."""
+
+    frames_delivered: int
+
+    def send(self, frame: bytearray) -> None:
+        """Never blocks and never fails: a broken link reports itself through `on_close`."""
+
+    def close(self) -> None: ...
+
+
+class Fabric(Protocol):
+    """One rank's way to the others."""
+
+    rank: int
+    world_size: int
+    frame_bytes: int
+
+    @property
+    def store(self) -> Store: ...
+
+    @property
+    def monitor(self) -> Monitor: ...
+
+    def now(self) -> float: ...
+
+    def label(self, rank: int) -> str:
+        """How messages name a rank."""
+
+    def connect(
+        self,
+        peer: int,
+        session: str,
+        timeout: float,
+        on_frame: Callable[[memoryview], None],
+        on_close: Callable[[], None],
+    ) -> Link:
+        """Both ends call this. `on_frame` may use its buffer only until it returns."""
+
+    def at_exit(self, leave: Callable[[], None]) -> None:
+        """Call this bound method when the rank ends, unless its object is gone by then."""

@@ -1,0 +1,342 @@
+"""A rank's links to its neighbours: bounded waits, and what happens when one fails."""
+
+import contextlib
+import functools
+import sys
+import threading
+import weakref
+from collections.abc import Callable, Collection, Iterator
+from typing import NoReturn
+
+from ..errors import GossipError, PeerLostError
+from ..topology import Topology
+from .fabric import Fabric
+from .frames import Buffer, FrameError, Kind, Message, OutgoingMessage
+from .peer import Peer
+from .view import Place, View, edge, spanning_forest
+
+VECTOR_BYTES = 256 << 10
+VECTOR_WINDOW = 8
+_CONTROL_BYTES = 1 << 20
+_ABORT_BYTES = 1024
+HASTY_EXIT_SECONDS = 2.0
+_CALM_EXIT_SECONDS = 30.0
+
+Chore = Callable[[], None]
+_thread = threading.local()
+
+
+class ViewChanged(Exception):
+    """The view moved on, so whatever was awaited under the old one will not come."""
+
+
+class PeerFinished(Exception):
+    """A neighbour ended its run without close() while this rank was closing."""
+
+
+class Network:
+    """All state is guarded by the fabric's monitor: frames arrive on other threads."""
+
+    def __init__(
+        self, fabric: Fabric, topology: Topology, *, timeout: float, survive: bool, delay: int
+    ) -> None:
+        self.fabric, self.topology, self.timeout = fabric, topology, timeout
+        self.view = View()
+        self.closing = False
+        self.find_chore: Callable[[], Chore | None] = lambda: None  # work to do while waiting
+        self.losses: list[str] = []
+        self.failure: PeerLostError | None = None
+        self.bytes_sent = self.bytes_received = 0
+        self.wait_seconds = 0.0
+        self._survive = survive
+        self._size_limits = {
+            Kind.VECTOR: VECTOR_BYTES,
+            Kind.NOTE: _CONTROL_BYTES,
+            Kind.VIEW: _CONTROL_BYTES,
+            Kind.ABORT: _ABORT_BYTES,
+        }
+        self._queue_limits = {
+            Kind.STEP: 2 * delay + 4,
+            Kind.VECTOR: VECTOR_WINDOW,
+            Kind.CREDIT: VECTOR_WINDOW,
+            Kind.NOTE: 4,
+        }
+        self.peers = {r: Peer(r, self._size_limits) for r in topology.neighbors(fabric.rank)}
+        self._beat_seconds = min(timeout / 10, 1.0)
+        self._last_active = fabric.now()
+        self._absence: tuple[float, float] | None = None  # when it ended, how long it lasted
+        self._has_left = False
+        if not hasattr(_thread, "networks"):
+            _thread.networks = weakref.WeakSet()
+        self._same_thread: weakref.WeakSet[Network] = _thread.networks
+
+    @property
+    def place(self) -> Place:
+        return spanning_forest(self.topology, self.view.down)[self.fabric.rank]
+
+    def allow_step_bytes(self, size: int) -> None:
+        size = max(size, self._size_limits.get(Kind.STEP, 0))  # older frames may be under way
+        self._size_limits.update({Kind.STEP: size, Kind.LOSSLESS_STEP: size})
+
+    def connect(self, session: str) -> None:
+        def shared_order(peer: Peer) -> tuple[int, ...]:
+            # Any order that all ranks share avoids deadlock; this one builds a ring in two rounds.
+            low, high = edge(self.fabric.rank, peer.rank)
+            return low % 2, low, high
+
+        self.fabric.at_exit(self._leave_at_exit)
+        self._same_thread.add(self)
+        for peer in sorted(self.peers.values(), key=shared_order):
+            on_frame = functools.partial(self._on_frame, peer)
+            on_close = functools.partial(self._on_close, peer)
+            try:
+                link = self.fabric.connect(peer.rank, session, self.timeout, on_frame, on_close)
+            except RuntimeError as error:
+                raise PeerLostError(
+                    f"Could not connect to {self.fabric.label(peer.rank)}. Check that it runs, "
+                    "that the firewall passes TCP between the two hosts, and that "
+                    f"GLOO_SOCKET_IFNAME names the right interface. gloo said: {error}",
+                    peer.rank,
+                ) from error
+            with self.fabric.monitor:
+                peer.link, peer.last_sent = link, self.fabric.now()
+                if peer.said_bye:
+                    peer.close()
+        self._last_active = self.fabric.now()
+
+    def send(self, ranks: Collection[int], kind: Kind, payload: Buffer = b"") -> Message:
+        outgoing = OutgoingMessage(kind, payload, self.fabric.frame_bytes)
+        with self.fabric.monitor:
+            now = self.fabric.now()
+            for rank in ranks:
+                self.peers[rank].send(outgoing, now)
+            if kind not in (Kind.ALIVE, Kind.BYE):  # these depend on timing
+                self.bytes_sent += outgoing.message.wire_bytes * len(ranks)
+        return outgoing.message
+
+    def receive(self, ranks: Collection[int], kind: Kind) -> dict[int, Message]:
+        """Wait for the next message of this kind from each rank."""
+        while True:
+            with self.fabric.monitor:
+                pause = self.show_life()
+                queues = {r: self.peers[r].inboxes[self.view].queues[kind] for r in ranks}
+                missing = [self.peers[rank] for rank, queue in queues.items() if not queue]
+                if not missing and self.failure is None:
+                    messages = {rank: queue.popleft() for rank, queue in queues.items()}
+                    self.bytes_received += sum(m.wire_bytes for m in messages.values())
+                    return messages
+                chore = self._find_trouble(missing) or self.find_chore()
+                if chore is None:
+                    started = self.fabric.now()
+                    since = (peer.silent_since for peer in missing)
+                    deadline = min(s for s in since if s is not None) + self.timeout
+                    self.fabric.monitor.wait(max(min(pause, deadline - started), 1e-3))
+                    self.wait_seconds += self.fabric.now() - started
+                    continue
+            chore()
+
+    def steps_received(self) -> int:
+        """The most step messages that any neighbour has sent under this view."""
+        inboxes = (peer.inboxes[self.view] for peer in self.peers.values())
+        return max((inbox.steps_received for inbox in inboxes), default=0)
+
+    def show_life(self) -> float:
+        """Send the heartbeats that are due, for all of this thread's wrappers.
+
+        Only a rank that is inside the library does this, so one that hangs elsewhere falls silent.
+        Returns the seconds until it must be called again.
+        """
+        with self.fabric.monitor:
+            return min(network._beat() for network in {self, *self._same_thread})
+
+    def _beat(self) -> float:
+        now = self.fabric.now()
+        away, self._last_active = now - self._last_active, now
+        if away > self.timeout / 2:
+            for peer in self.peers.values():  # their frames may be here but not yet read
+                peer.silent_since = peer.stalled_since = None
+        if away >= self.timeout - 2 * self._beat_seconds:
+            self._absence = now, away
+        due = [p.rank for p in self.peers.values() if now - p.last_sent >= self._beat_seconds]
+        if due and self.failure is None and not self._has_left:
+            self.send(due, Kind.ALIVE)
+        return self._beat_seconds
+
+    def has_news(self) -> bool:
+        """Whether a neighbour has begun a repair that follows from a lost link."""
+        views = (peer.view for peer in self.peers.values())
+        return any(view.down and self.view.merged(view) != self.view for view in views)
+
+    def _find_trouble(self, missing: list[Peer]) -> Chore | None:
+        if self.failure is not None:
+            return self._raise_failure
+        # Without a loss, a new generation counts only once the frames before it are used up.
+        if self.has_news() or any(peer.view.generation > self.view.generation for peer in missing):
+            return self._follow_news
+        now = self.fabric.now()
+        for peer in missing:
+            if peer.silent_since is None:
+                peer.silent_since = now
+            if peer.stalled_since is None:
+                peer.stalled_since = now
+            if peer.fault is None and now - peer.silent_since >= self.timeout:
+                peer.fault = f"was silent for {self.timeout:g} s"
+                peer.close()
+            if peer.fault is not None:
+                return functools.partial(self.lose, peer.rank, peer.fault)
+            # A chain of ranks that wait for each other is at most this long, unless it is a loop.
+            if now - peer.stalled_since >= self.timeout * (self.fabric.world_size + 1):
+                raise GossipError(
+                    f"This rank and {self.fabric.label(peer.rank)} are waiting for each other. "
+                    "Every rank must use its DCDGD wrappers in the same order."
+                )
+        return None
+
+    def _follow_news(self) -> NoReturn:
+        self.move_to(self.view)
+        raise ViewChanged
+
+    def move_to(self, view: View) -> None:
+        """Adopt this view and all that the neighbours know, and tell them."""
+        with self.fabric.monitor:
+            for peer in self.peers.values():
+                view = view.merged(peer.view)
+            self.view = view
+            for rank, peer in list(self.peers.items()):
+                peer.forget_views_but(view)
+                peer.vectors_unconfirmed = 0
+                if edge(self.fabric.rank, rank) in view.down:
+                    fault = peer.fault or "dropped its link to this rank"
+                    self.losses.append(f"{self.fabric.label(rank)} {fault}")
+                    del self.peers[rank]
+                    peer.close()
+            self.send(self.peers, Kind.VIEW, view.pack())
+
+    @contextlib.contextmanager
+    def blaming(self, rank: int) -> Iterator[None]:
+        """Treat a message that turns out to be malformed like any other loss of its sender."""
+        try:
+            yield
+        except FrameError as error:
+            self.lose(rank, f"sent a bad frame ({error})")
+
+    def lose(self, rank: int, fault: str) -> NoReturn:
+        peer, label = self.peers[rank], self.fabric.label
+        peer.fault = fault
+        if self.closing and peer.said_bye:
+            raise PeerFinished
+        if (absence := self._absence_that_cost_every_link()) is not None:
+            message = (
+                f"This rank ({label(self.fabric.rank)}) was dropped: it was silent for "
+                f"{absence:.1f} s with timeout={self.timeout:g}, and its neighbours closed their "
+                f"links ({', '.join(map(label, self.peers))})."
+            )
+            self._fail(PeerLostError(message, self.fabric.rank))
+        elif self._survive:
+            self.move_to(self.view.merged(View(0, frozenset([edge(self.fabric.rank, rank)]))))
+            raise ViewChanged
+        else:
+            message = f"Lost a peer: {label(rank)} {fault}, as seen by {label(self.fabric.rank)}."
+            self._fail(PeerLostError(message, rank))
+        self._raise_failure()
+
+    def _absence_that_cost_every_link(self) -> float | None:
+        """A frozen rank wakes to closed links. It must not take that for everyone else's death."""
+        if self._absence is None or self.fabric.now() - self._absence[0] > self.timeout:
+            return None
+        peers = self.peers.values()
+        deadline = self.fabric.now() + 2 * self._beat_seconds
+        with self.fabric.monitor:
+            while not all(p.closed for p in peers) and self.fabric.now() < deadline:
+                self.fabric.monitor.wait(self.show_life())
+        return self._absence[1] if all(p.closed and not p.said_bye for p in peers) else None
+
+    def _fail(self, failure: PeerLostError) -> None:
+        """Pass the first failure on at once, so that it also crosses ranks that are busy."""
+        with self.fabric.monitor:
+            if self.failure is None:
+                self.failure = failure
+                payload = f"{failure.rank} {failure}".encode()[:_ABORT_BYTES]
+                self.send(self.peers, Kind.ABORT, payload)
+
+    def raise_if_failed(self) -> None:
+        if self.failure is not None:
+            self._raise_failure()
+
+    def _raise_failure(self) -> NoReturn:
+        self.leave(HASTY_EXIT_SECONDS)
+        failure = self.failure or PeerLostError("The links are closed.", self.fabric.rank)
+        advice = "state_dict() can still be saved and resumed from."
+        if not self._survive:
+            advice += ' A longer `timeout` allows longer pauses; on_peer_loss="continue" goes on.'
+        raise PeerLostError(f"{failure} {advice}", failure.rank)
+
+    def say_bye(self) -> None:
+        """Each neighbour answers by closing the link, once it has everything sent before."""
+        with self.fabric.monitor:
+            if not self._has_left:
+                self._has_left = True
+                self.send(self.peers, Kind.BYE)
+
+    def leave(self, patience: float) -> None:
+        """Close the links, after waiting for as long as frames still get through."""
+        open_links = [(peer, peer.link) for peer in self.peers.values() if peer.link is not None]
+        try:
+            self.say_bye()
+            with self.fabric.monitor:
+                progress, deadline = -1, 0.0
+                while not all(peer.closed for peer, _ in open_links):
+                    delivered = sum(link.frames_delivered for _, link in open_links)
+                    if delivered != progress:
+                        progress, deadline = delivered, self.fabric.now() + patience
+                    if self.fabric.now() >= deadline:
+                        break
+                    self.fabric.monitor.wait(min(patience, 0.1))
+        finally:
+            for _, link in open_links:
+                link.close()
+
+    def _leave_at_exit(self) -> None:
+        crashed = hasattr(sys, "last_value")
+        self.leave(HASTY_EXIT_SECONDS if crashed else min(self.timeout, _CALM_EXIT_SECONDS))
+
+    def _on_frame(self, peer: Peer, frame: memoryview) -> None:
+        if peer.fault is not None:
+            return
+        try:
+            message = peer.reader.feed(frame)
+            with self.fabric.monitor:
+                peer.silent_since = None
+                if message is None or message.kind is not Kind.ALIVE:
+                    peer.stalled_since = None
+                if message is not None and message.kind is not Kind.ALIVE:
+                    self._deliver(peer, message)
+                    self.fabric.monitor.notify_all()
+        except FrameError as error:
+            with self.fabric.monitor:
+                peer.fault = f"sent a bad frame ({error})"
+                self.fabric.monitor.notify_all()
+
+    def _deliver(self, peer: Peer, message: Message) -> None:
+        if message.kind is Kind.VIEW:
+            peer.view = View.parse(message.payload, self.topology)
+            peer.forget_views_but(self.view)
+        elif message.kind is Kind.BYE:
+            peer.said_bye = True
+            peer.fault = "left the run (it raised an error, or ended without close() or average())"
+            peer.close()
+        elif message.kind is Kind.ABORT:
+            rank, _, text = bytes(message.payload).partition(b" ")
+            if not rank.isdigit() or int(rank) >= self.fabric.world_size:
+                raise FrameError("an abort names no rank")
+            if not self._survive:
+                self._fail(PeerLostError(text.decode(errors="replace"), int(rank)))
+            peer.close()
+        else:
+            peer.store(message, self._queue_limits)
+
+    def _on_close(self, peer: Peer) -> None:
+        with self.fabric.monitor:
+            peer.closed = True
+            peer.fault = peer.fault or "closed its connection (it died, or dropped the link)"
+            self.fabric.monitor.notify_all()

@@ -1,0 +1,55 @@
+"""One neighbour: its link, and the messages from it that wait to be used."""
+
+from collections import defaultdict, deque
+from collections.abc import Mapping
+
+from .fabric import Link
+from .frames import FrameError, FrameReader, FrameWriter, Kind, Message, OutgoingMessage
+from .view import View
+
+
+class Inbox:
+    """The messages that a neighbour sent under one view."""
+
+    def __init__(self) -> None:
+        self.queues: defaultdict[Kind, deque[Message]] = defaultdict(deque)
+        self.steps_received = 0
+
+
+class Peer:
+    def __init__(self, rank: int, size_limits: Mapping[Kind, int]) -> None:
+        self.rank = rank
+        self.link: Link | None = None
+        self.reader = FrameReader(size_limits)
+        self.view = View()
+        self.inboxes: defaultdict[View, Inbox] = defaultdict(Inbox)
+        self.fault: str | None = None  # why nothing more will come, as a clause about the peer
+        self.said_bye = False
+        self.closed = False
+        self.silent_since: float | None = None  # set only while this rank is waiting for it
+        self.stalled_since: float | None = None  # likewise, but heartbeats do not clear it
+        self.last_sent = 0.0
+        self.vectors_unconfirmed = 0
+        self._writer = FrameWriter()
+
+    def send(self, outgoing: OutgoingMessage, now: float) -> None:
+        self.last_sent = now
+        if self.link is not None:
+            for frame in self._writer.frames(outgoing):
+                self.link.send(frame)
+
+    def close(self) -> None:
+        if self.link is not None:
+            self.link.close()
+
+    def store(self, message: Message, queue_limits: Mapping[Kind, int]) -> None:
+        kind = Kind.STEP if message.kind is Kind.LOSSLESS_STEP else message.kind
+        inbox = self.inboxes[self.view]
+        if len(inbox.queues[kind]) >= queue_limits[kind]:
+            raise FrameError(f"more {kind.name} messages came than the protocol can have in flight")
+        inbox.queues[kind].append(message)
+        inbox.steps_received += kind is Kind.STEP
+
+    def forget_views_but(self, current: View) -> None:
+        for view in self.inboxes.keys() - {current, self.view}:
+            del self.inboxes[view]
