@@ -11,8 +11,8 @@ from ._flags import COMPRESSORS, at_least, compressor_from_flags, positive
 from .compressors import Compressor
 from .theory import dcd_psgd_min_snr, max_step_size
 from .topology import Topology, topology_from_flag
+from .transport.frames import HEADER_BYTES
 
-HEADER_BYTES = 12
 # Longer messages cost the same for each value, so their size is scaled from this many.
 _MAX_SAMPLE = 2**18
 _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}

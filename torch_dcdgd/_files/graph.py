@@ -70,7 +70,8 @@ def _from_matrix(table: Table) -> nx.Graph | np.ndarray:
         return nx.from_numpy_array(matrix)
     matrix = (matrix + matrix.T) / 2
     shortfall = 1 - matrix.sum(axis=1)
-    for row in np.flatnonzero(np.abs(shortfall) > _ROUNDING * np.count_nonzero(matrix, axis=1)):
+    allowed = _ROUNDING * np.count_nonzero(matrix, axis=1)
+    for row in np.flatnonzero(np.abs(shortfall) > allowed).tolist():
         raise table.error(
             f"the weights of rank {row} sum to {1 - shortfall[row]:g}, not 1; write at least "
             "three decimals, or only 0 and 1 to have the weights chosen",
