@@ -1,0 +1,105 @@
+"""What the training scripts' command lines have in common."""
+
+import argparse
+import importlib.util
+import sys
+import tempfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar
+
+from torch_dcdgd import GossipError, Topology
+from torch_dcdgd._flags import COMPRESSORS, at_least, compressor_from_flags, positive
+from world import World, join_world
+
+Job = TypeVar("Job")
+
+# These shape the iterates, so they must agree across ranks and across a resume.
+GOSSIP_SHAPING_FLAGS = ("compressor", "snr", "period", "delay", "exact", "seed")
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, description: str | None) -> None:
+        super().__init__(
+            description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+        )
+
+    def error(self, message: str) -> NoReturn:
+        """Leave the printing to `World.setup`, which does it once for all ranks."""
+        raise ValueError(f"{message} (see --help)")
+
+    def add_gossip_flags(self, compressor: str, topologies: str = "a graph's name") -> None:
+        add = self.add_argument
+        add("--topology", default="ring", help=f"{topologies}, or a file")
+        add("--compressor", choices=COMPRESSORS, default=compressor, help="the code for messages")
+        add("--snr", type=positive, help="the compressor's SNR; None takes it from the topology")
+        add("--period", type=at_least(1), default=1, help="steps to gossip every parameter once")
+        add("--delay", type=at_least(0), default=1, help="steps from sending to mixing")
+        add("--exact", action="store_true", help="remove the error that differing shards leave")
+        add("--seed", type=at_least(0), default=0, help="for all that is random")
+        add("--timeout", type=positive, default=300.0, help="seconds that a neighbor may be silent")
+        add("--on-peer-loss", choices=("raise", "continue"), default="raise", help="stop or go on")
+
+    def add_checkpoint_flags(self, every: int) -> None:
+        add = self.add_argument
+        add("--checkpoint", type=Path, metavar="DIR", help="save here, and resume from here")
+        add("--checkpoint-every", type=at_least(1), default=every, help="steps between saves")
+
+
+def gossip_options(args: argparse.Namespace, topology: Topology) -> dict[str, Any]:
+    """The keyword arguments for `DCDGD`."""
+    if args.delay > args.period:
+        raise ValueError(f"--delay {args.delay} must not exceed --period {args.period}")
+    plain = ("period", "delay", "exact", "seed", "timeout", "on_peer_loss")
+    return {
+        "topology": topology,
+        "compressor": compressor_from_flags(args.compressor, args.snr, topology.default_snr),
+        **{name: getattr(args, name) for name in plain},
+    }
+
+
+def flag_values(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {"--" + name.replace("_", "-"): getattr(args, name) for name in names}
+
+
+def require_packages(*packages: str) -> None:
+    for package in packages:
+        if importlib.util.find_spec(package) is None:
+            raise ValueError(f"{package} is missing; run: pip install {package}")
+
+
+def require_writable(folder: Path) -> None:
+    """Fail before training, not after it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise ValueError(f"cannot write to the folder {folder} ({error.strerror})") from None
+
+
+def progress(done: int, total: int, rank: int) -> Iterable[int]:
+    """The steps after `done`, counted from 1, with a bar on rank 0."""
+    steps = range(done + 1, total + 1)
+    if rank != 0:
+        return steps
+    from tqdm import tqdm
+
+    return tqdm(steps, initial=done, total=total, unit="step")
+
+
+def launch(
+    parser: Parser,
+    argv: list[str] | None,
+    prepare: Callable[[argparse.Namespace, World], Job],
+    run: Callable[[Job, World], None],
+) -> None:
+    """Check everything on all ranks, then train. Expected failures print one line."""
+    if {"-h", "--help"} & set(sys.argv[1:] if argv is None else argv):
+        parser.parse_args(["--help"])
+    with join_world() as world:
+        with world.setup():
+            job = prepare(parser.parse_args(argv), world)
+        try:
+            run(job, world)
+        except (GossipError, OSError) as error:
+            raise SystemExit(f"error on rank {world.rank}: {error}") from None
