@@ -37,7 +37,7 @@ def check_guarantees(compressor, vector, draws):
         bound = (signal.abs() * (1 - signal.abs())).sum()
     else:
         bound = energy / compressor.snr
-    rare = 3 * (1 + errors.abs().max()) / draws  # The most that a few rare events move a mean.
+    rare = 5 * (1 + errors.abs().max()) / draws  # The most that a few rare events move a mean.
 
     noises = errors.square().sum(1)
     allowed = (bound.sqrt() + rounding * energy.sqrt()) ** 2

@@ -1,0 +1,243 @@
+"""Measure the CPU time and memory that gossip adds to a step, on real gloo ranks over loopback.
+
+Run it as `python train/bench/step_cost.py` on an otherwise idle Linux machine. It needs about
+10 GB of memory and prints a Markdown table. See docs/step-cost.md.
+"""
+
+import argparse
+import math
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from datetime import timedelta
+from pathlib import Path
+from statistics import fmean, median
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+import torch.multiprocessing
+
+import torch_dcdgd as dcdgd
+
+Shapes = list[tuple[int, ...]]
+
+_RING = 3
+_WARM_UP_STEPS = 3
+_GRADIENT_SHIFTS = 4096
+_TIMEOUT = timedelta(seconds=120)
+
+
+class Cost(NamedTuple):
+    """CPU seconds a step."""
+
+    gossip: float
+    adamw: float
+
+
+class Memory(NamedTuple):
+    """In units of the parameters' size."""
+
+    extra: float
+    message: float
+
+
+class Model:
+    """Parameters whose gradients are fresh Gaussian noise at every step, for next to no work."""
+
+    def __init__(self, shapes: Shapes, seed: int) -> None:
+        self.parameters = [torch.zeros(shape, requires_grad=True) for shape in shapes]
+        self.size = size_of(shapes)
+        self._generator = torch.Generator().manual_seed(seed)
+        self._noise = torch.randn(self.size + _GRADIENT_SHIFTS, generator=self._generator)
+
+    def set_gradients(self) -> None:
+        shift = int(torch.randint(_GRADIENT_SHIFTS, (), generator=self._generator))
+        pieces = self._noise[shift : shift + self.size].split([p.numel() for p in self.parameters])
+        for parameter, piece in zip(self.parameters, pieces, strict=True):
+            parameter.grad = piece.view_as(parameter)
+
+
+class Stopwatch:
+    """Adds up the calling thread's CPU time. Its methods fit the optimizer's hooks."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+
+    def start(self, *_: Any) -> None:
+        self.seconds -= time.thread_time()
+
+    def stop(self, *_: Any) -> None:
+        self.seconds += time.thread_time()
+
+
+def size_of(shapes: Shapes) -> int:
+    return sum(map(math.prod, shapes))
+
+
+def time_steps(shapes: Shapes, steps: int, compressor: dcdgd.Compressor) -> Cost:
+    """Gossip's time is all threads' time, less that of AdamW and of setting the gradients."""
+    model = Model(shapes, dist.get_rank())
+    adamw, adamw_watch, gradient_watch = (
+        torch.optim.AdamW(model.parameters),
+        Stopwatch(),
+        Stopwatch(),
+    )
+    adamw.register_step_pre_hook(adamw_watch.start)
+    adamw.register_step_post_hook(adamw_watch.stop)
+    with dcdgd.DCDGD(adamw, compressor=compressor, timeout=_TIMEOUT) as optimizer:
+        for step in range(_WARM_UP_STEPS + steps):
+            if step == _WARM_UP_STEPS:
+                adamw_watch.seconds = gradient_watch.seconds = 0.0
+                started = time.process_time()
+            gradient_watch.start()
+            model.set_gradients()
+            gradient_watch.stop()
+            optimizer.step()
+        gossip = time.process_time() - started - adamw_watch.seconds - gradient_watch.seconds
+        return Cost(gossip / steps, adamw_watch.seconds / steps)
+
+
+def weigh_steps(shapes: Shapes, steps: int, topology: str) -> Memory:
+    """Plain SGD has no temporaries, so none of gossip's peak can hide under the optimizer's."""
+    model = Model(shapes, dist.get_rank())
+    sgd = torch.optim.SGD(model.parameters, lr=1e-3)
+    model.set_gradients()
+    sgd.step()
+    before = memory_status()
+    with dcdgd.DCDGD(sgd, topology=topology, timeout=_TIMEOUT) as optimizer:
+        for _ in range(steps):
+            model.set_gradients()
+            optimizer.step()
+        after, message = memory_status(), optimizer.stats.bits_per_param / 32
+    library_code = after["RssFile"] - before["RssFile"]
+    return Memory((after["VmHWM"] - before["VmRSS"] - library_code) / (4 * model.size), message)
+
+
+def memory_status() -> dict[str, int]:
+    rows = (line.split() for line in Path("/proc/self/status").read_text().splitlines())
+    return {row[0].rstrip(":"): 1024 * int(row[1]) for row in rows if row[-1] == "kB"}
+
+
+def time_round_trips(count: int) -> list[float]:
+    """Hybrid's and Quantizer's CPU seconds to encode and decode, taken in turns."""
+    generator = torch.Generator().manual_seed(0)
+    vector = torch.randn(count, generator=generator)
+
+    def round_trip(compressor: dcdgd.Compressor) -> float:
+        started = time.process_time()
+        compressor.decode(compressor.encode(vector, generator), vector)
+        return time.process_time() - started
+
+    rounds = [(round_trip(dcdgd.Hybrid(3)), round_trip(dcdgd.Quantizer(3))) for _ in range(5)]
+    return [median(seconds) for seconds in zip(*rounds, strict=True)]
+
+
+def on_ranks(world_size: int, job: Callable[..., Any], *args: Any) -> list[Any]:
+    """Run `job` in new processes, so that no case inherits another's heap."""
+    with tempfile.TemporaryDirectory() as name:
+        arguments = (world_size, Path(name), job, args)
+        torch.multiprocessing.start_processes(
+            _rank_main, arguments, world_size, daemon=True, start_method="forkserver"
+        )
+        return [torch.load(Path(name, str(rank)), weights_only=False) for rank in range(world_size)]
+
+
+def _rank_main(rank: int, world_size: int, folder: Path, job: Callable, args: tuple) -> None:
+    torch.set_num_threads(1)
+    store = dist.FileStore(str(folder / "store"), world_size)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=world_size, timeout=_TIMEOUT)
+    torch.save(tuple(job(*args)), folder / str(rank))
+    dist.destroy_process_group()
+
+
+def cost_of(shapes: Shapes, steps: int, compressor: dcdgd.Compressor | None = None) -> Cost:
+    ranks = on_ranks(_RING, time_steps, shapes, steps, compressor or dcdgd.Quantizer())
+    return Cost(*map(fmean, zip(*ranks, strict=True)))
+
+
+def memory_of(shapes: Shapes, steps: int, topology: str = "ring", ranks: int = _RING) -> Memory:
+    return Memory(*max(on_ranks(ranks, weigh_steps, shapes, steps, topology)))
+
+
+def report(what: str, value: float, limit: float | None, detail: str = "") -> None:
+    target = "" if limit is None else f"at most {limit:g}" + (", missed" if value > limit else "")
+    print(f"| {what} | {value:.2f} | {target} | {detail} |", flush=True)
+
+
+def report_time(resnet: Shapes) -> None:
+    flat: Shapes = [(size_of(resnet),)]
+    nanoseconds = {}
+    for name, shapes, steps in (
+        ("ResNet-18's 11M parameters", resnet, 15),
+        ("one tensor of 11M", flat, 10),
+        ("112M parameters", 10 * resnet, 3),
+    ):
+        gossip, adamw = (1e9 * seconds / size_of(shapes) for seconds in cost_of(shapes, steps))
+        nanoseconds[size_of(shapes), len(shapes)] = gossip
+        detail = f"{gossip:.1f} against {adamw:.1f} ns a parameter"
+        report(f"Gossip / AdamW, {name}", gossip / adamw, 1.5, detail)
+    small, _, large = nanoseconds.values()
+    report("Gossip's time a parameter, 112M / 11M", large / small, None)
+
+
+def report_tensors() -> None:
+    for size, steps in ((11_000, 10), (1_000, 60)):
+        many, one = cost_of([(size,)] * 1000, steps), cost_of([(1000 * size,)], steps)
+        detail = f"{1e3 * many.gossip:.1f} against {1e3 * one.gossip:.1f} ms"
+        report(f"1,000 tensors of {size:,} / one tensor", many.gossip / one.gossip, 2, detail)
+
+
+def report_tiny() -> None:
+    for compressor in (dcdgd.Quantizer(), dcdgd.Hybrid()):
+        cost = cost_of([(57,)], 1000, compressor)
+        report(f"57 parameters, `{type(compressor).__name__}`, ms a step", 1e3 * cost.gossip, 1)
+
+
+def report_hybrid(count: int) -> None:
+    ((hybrid, quantizer),) = on_ranks(1, time_round_trips, count)
+    detail = f"{1e9 * hybrid / count:.1f} against {1e9 * quantizer / count:.1f} ns a value"
+    report("`Hybrid` / `Quantizer`, encode and decode 11M", hybrid / quantizer, 4, detail)
+
+
+def report_memory(resnet: Shapes) -> None:
+    ring = memory_of(resnet, 12)
+    report("Extra memory / parameters, ring, 11M", ring.extra, 2.5)
+    report("Extra memory / parameters, ring, 112M", memory_of(10 * resnet, 4).extra, 2.5)
+    dense = memory_of(resnet, 12, "complete", 6)
+    each = (dense.extra - ring.extra) / 3
+    detail = f"{each:.2f} for each further neighbour; a message is {dense.message:.3f}"
+    report("Extra memory / parameters, 5 neighbours, 11M", dense.extra, None, detail)
+
+
+def resnet_shapes() -> Shapes:
+    from torchvision.models import resnet18  # The ranks import this file, and do not need it.
+
+    with torch.device("meta"):
+        return [tuple(parameter.shape) for parameter in resnet18(num_classes=10).parameters()]
+
+
+def main() -> None:
+    parts: dict[str, Callable[[], None]] = {
+        "time": lambda: report_time(resnet_shapes()),
+        "tensors": report_tensors,
+        "tiny": report_tiny,
+        "hybrid": lambda: report_hybrid(size_of(resnet_shapes())),
+        "memory": lambda: report_memory(resnet_shapes()),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="parts to run")
+    chosen = parser.parse_args().only
+    if sys.platform != "linux":
+        parser.error("this benchmark reads memory use from /proc, so it needs Linux")
+    os.environ.update(GLOO_SOCKET_IFNAME="lo", OMP_NUM_THREADS="1")
+    torch.multiprocessing.set_forkserver_preload(["torch_dcdgd", "torch._dynamo"])
+    print("| Measure | Result | Target | Detail |\n|---|---|---|---|")
+    for name in chosen:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()
