@@ -13,6 +13,7 @@ from torch_dcdgd._flags import COMPRESSORS, at_least, compressor_from_flags, pos
 from world import World, join_world
 
 Job = TypeVar("Job")
+Result = TypeVar("Result")
 
 # These shape the iterates, so they must agree across ranks and across a resume.
 GOSSIP_SHAPING_FLAGS = ("compressor", "snr", "period", "delay", "exact", "seed")
@@ -84,15 +85,16 @@ def progress(done: int, total: int, rank: int) -> Iterable[int]:
         return steps
     from tqdm import tqdm
 
-    return tqdm(steps, initial=done, total=total, unit="step")
+    seconds = 0.1 if sys.stderr.isatty() else 10.0  # a log file keeps every redraw
+    return tqdm(steps, initial=done, total=total, unit="step", mininterval=seconds)
 
 
 def launch(
     parser: Parser,
     argv: list[str] | None,
     prepare: Callable[[argparse.Namespace, World], Job],
-    run: Callable[[Job, World], None],
-) -> None:
+    run: Callable[[Job, World], Result],
+) -> Result:
     """Check everything on all ranks, then train. Expected failures print one line."""
     if {"-h", "--help"} & set(sys.argv[1:] if argv is None else argv):
         parser.parse_args(["--help"])
@@ -100,6 +102,6 @@ def launch(
         with world.setup():
             job = prepare(parser.parse_args(argv), world)
         try:
-            run(job, world)
+            return run(job, world)
         except (GossipError, OSError) as error:
             raise SystemExit(f"error on rank {world.rank}: {error}") from None
