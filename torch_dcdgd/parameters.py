@@ -3,7 +3,7 @@
 import itertools
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -57,6 +57,8 @@ class Block:
 
     def minus(self, vector: Tensor) -> Tensor:
         """The parameters' values less `vector`, in scratch memory."""
+        if len(self._views) == 1:
+            return torch.sub(self._views[0], vector, out=self.scratch)
         if self.size < _SMALL_VALUES * len(self._views):
             return self.read().sub_(vector)
         parts = zip(vector.split(self._sizes), self.scratch.split(self._sizes), strict=True)
@@ -65,10 +67,13 @@ class Block:
         return self.scratch
 
     def write(self, vector: Tensor) -> None:
-        torch._foreach_copy_(self._views, vector.split(self._sizes))
+        torch._foreach_copy_(self._views, self._split(vector))
 
     def add(self, vector: Tensor) -> None:
-        torch._foreach_add_(self._views, vector.split(self._sizes))
+        torch._foreach_add_(self._views, self._split(vector))
+
+    def _split(self, vector: Tensor) -> Sequence[Tensor]:
+        return (vector,) if len(self._sizes) == 1 else vector.split_with_sizes(self._sizes)
 
     def rounded(self, vector: Tensor) -> Tensor:
         """What `read` would give after `write(vector)`."""

@@ -37,7 +37,8 @@ def gossip(codec, vector):
 def test_codec_agrees_with_encode_and_decode(compressor, dtype):
     codec = Codec(compressor, 3)
     vectors = [make(count) for make in SHAPES.values() for count in (1, 57, 1025)]
-    for vector in [*vectors, -torch.zeros(9), 1e-42 * gaussian(57), SHAPES["layers"](131_075)]:
+    tiny = [scale * gaussian(1025) for scale in (1e-42, 1e-38, 2e-38, 1e-37)]
+    for vector in [*vectors, -torch.zeros(9), *tiny, SHAPES["layers"](131_075)]:
         vector = vector.to(dtype)
         sent = vector.clone()
         message, energy, _ = codec.compress(sent, seeded())

@@ -50,6 +50,10 @@ def look_up(table: Array, indices: Array) -> Array:
     return table[indices.long()]
 
 
+def total(array: Array) -> float:
+    return float(np.einsum("i->", array) if isinstance(array, np.ndarray) else array.sum())
+
+
 def dot(left: Array, right: Array) -> float:
     if not isinstance(left, np.ndarray):
         return torch.dot(left, right).item()

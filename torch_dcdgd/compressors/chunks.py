@@ -16,22 +16,19 @@ _CPU_CHUNK = 1 << 17
 _DEVICE_CHUNK = 1 << 22
 
 
-def chunk_size(vector: Tensor) -> int:
-    return _CPU_CHUNK if vector.is_cpu else _DEVICE_CHUNK
-
-
 def spans(vector: Tensor) -> list[slice]:
-    count, size = vector.numel(), chunk_size(vector)
+    count, size = vector.numel(), _CPU_CHUNK if vector.is_cpu else _DEVICE_CHUNK
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def chunks(vector: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """Yield each piece's span, the piece, and scratch of its size that all pieces share."""
-    size = min(chunk_size(vector), vector.numel())
+def chunks(vector: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """Yield each span, with scratch of its length in memory that all spans share."""
+    all_spans = spans(vector)
+    size = all_spans[0].stop
     scratch = vector.new_empty(size)
-    for span in spans(vector):
+    for span in all_spans:
         length = span.stop - span.start
-        yield span, vector[span], scratch if length == size else scratch[:length]
+        yield span, scratch if length == size else scratch[:length]
 
 
 def peak_of(array: Array) -> float:
@@ -41,7 +38,7 @@ def peak_of(array: Array) -> float:
 def norm_of(vector: Tensor) -> float:
     """The Euclidean norm at any magnitude. Raises ValueError on NaN or infinity."""
     values = as_array(vector)
-    pieces = [values[span] for span in spans(vector)]
+    pieces = [values] if len(values) <= SHORT else [values[span] for span in spans(vector)]
     energy = sum(dot(piece, piece) for piece in pieces)
     if 1e-24 < energy < math.inf:
         return math.sqrt(energy)
@@ -86,5 +83,5 @@ def dithers(vector: Tensor, generator: torch.Generator | None) -> Iterator[Tenso
 @functools.cache
 def _dither_cycle(dtype: torch.dtype) -> Tensor:
     order = np.random.SFC64(0).random_raw(DITHER_LEVELS).argsort()
-    levels = (np.concatenate([order, order[:_CPU_CHUNK]]) + 0.5) / DITHER_LEVELS
-    return torch.from_numpy(levels).to(dtype)
+    levels = torch.from_numpy(order).to(dtype).add_(0.5).div_(DITHER_LEVELS)
+    return torch.cat([levels, levels[:_CPU_CHUNK]])

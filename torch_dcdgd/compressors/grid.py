@@ -3,6 +3,7 @@
 A layout is a number from 1 to 31 that the caller stores in its header.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,8 +40,8 @@ def round_to_grid(
 ) -> tuple[int, bytes]:
     """Round `vector` in place, without bias, and return the layout and the packed integers.
 
-    `rms` is the root mean square of `vector / step`, and `density` estimates the share of integers
-    that will not be zero. They only choose the layout.
+    `rms` is at least the root mean square of `vector / step`. `density` estimates the share of
+    integers that will not be zero, and only chooses the layout.
     """
     if vector.numel() <= SHORT:
         return _round_short(vector, step, generator)
@@ -48,7 +49,8 @@ def round_to_grid(
         layout = SPARSE
     else:
         layout = NIBBLES if rms <= 2 else BYTES if rms <= 32 else WORDS
-    return layout, _round_long(vector, step, layout, generator)
+    fits_int16 = rms * math.sqrt(vector.numel()) < 32000  # No integer exceeds the norm.
+    return layout, _round_long(vector, step, layout, fits_int16, generator)
 
 
 def _round_short(
@@ -64,19 +66,18 @@ def _round_short(
 
 
 def _round_long(
-    vector: Tensor, step: float, layout: int, generator: torch.Generator | None
+    vector: Tensor, step: float, layout: int, fits_int16: bool, generator: torch.Generator | None
 ) -> bytes:
     values = as_array(vector)
     xp = library(values)
     positions, escapes, symbols = [], [], []
-    for (span, piece, scratch), dither in zip(
-        chunks(vector), dithers(vector, generator), strict=True
-    ):
-        integers = as_array(torch.add(dither, piece, alpha=1 / step, out=scratch))
+    for (span, scratch), dither in zip(chunks(vector), dithers(vector, generator), strict=True):
+        integers = as_array(torch.add(dither, vector[span], alpha=1 / step, out=scratch))
         xp.floor(integers, out=integers)
         xp.multiply(integers, step, out=values[span])
-        reach = _REACH[layout]
-        where = true_positions((integers > reach) | (integers < -reach))
+        if fits_int16:  # Narrow integers make the passes below cheaper.
+            integers = cast(integers, "int16")
+        where = true_positions(abs(integers) > _REACH[layout])
         if len(where):
             positions.append(where + span.start)
             escapes.append(integers[where])
@@ -96,24 +97,24 @@ def _round_long(
 
 
 def _pair_up(integers: Array) -> Array:
-    """Two a byte, each plus 8. Adjacent values have like scales, which a code of pairs exploits."""
+    """Two a byte, the first on top. Adjacent values have like scales, so pairs code shorter."""
     xp = library(integers)
     if len(integers) % 2:
         integers = xp.concatenate([integers, integers[:1] * 0])
-    integers += 8
     pairs = integers.view(xp.int16)
-    pairs |= pairs >> 4
+    pairs &= 0x0F0F
+    pairs *= 0x1001  # Copies the bottom nibble to the top, above the second value.
+    pairs >>= 8
     return cast(pairs, "int8")
 
 
 def _split_pairs(symbols: Array) -> Array:
+    """Each value times 16: in the top of its byte, a nibble needs no sign extension."""
     xp = library(symbols)
     pairs = cast(symbols.view(xp.uint8), "int16")
-    pairs |= pairs * 16
-    pairs &= 0x0F0F
-    integers = pairs.view(xp.int8)
-    integers -= 8
-    return integers
+    pairs *= 0x1001
+    pairs &= ~0x0F0F
+    return pairs.view(xp.int8)
 
 
 @dataclass(slots=True)
@@ -137,13 +138,14 @@ class _LongGrid:
         scale = weight * self.step
         if self.layout != SPARSE:
             symbols = beside(self.symbols, as_array(out))
-            for span, piece, scratch in chunks(out):
+            for span, scratch in chunks(out):
                 if self.layout == NIBBLES:
                     integers = _split_pairs(symbols[span.start // 2 : (span.stop + 1) // 2])
+                    scratch.copy_(torch.as_tensor(integers[: len(scratch)], device=out.device))
+                    out[span].add_(scratch, alpha=scale / 16)
                 else:
-                    integers = symbols[span]
-                as_array(scratch)[:] = integers[: span.stop - span.start]
-                piece.add_(scratch, alpha=scale)
+                    as_array(scratch)[:] = symbols[span]
+                    out[span].add_(scratch, alpha=scale)
         if len(self.positions):
             escapes = torch.from_numpy(self.escapes).to(out.device) * scale
             out.index_add_(0, torch.from_numpy(self.positions).to(out.device), escapes)

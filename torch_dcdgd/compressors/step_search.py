@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import as_array, beside, cast, dot, library, to_host
+from .arrays import as_array, beside, cast, dot, library, to_host, total
 from .chunks import SHORT, chunks
 
 # A step travels as a code: the 11 exponent bits and top 8 fraction bits of its float64 form.
@@ -42,13 +42,13 @@ def find_step(vector: Tensor, norm: float, budget: float) -> tuple[float, float]
     if count <= SHORT:
         return _best_candidate(vector, norm, budget)
     low, high = safe_step(count, norm, budget * (1 - 2 * _SUM_ERROR)), norm * (1 + budget)
-    guess = 1.22 * low  # Right when the fractional parts are uniform.
+    guess = 1.21 * low  # Right when the fractional parts are uniform.
     if count >= 4 * _SAMPLE:
         # An odd stride does not fall in step with the rows of a typical weight matrix.
         sample = vector[:: count // _SAMPLE | 1].contiguous()
         weight = count / sample.numel()
         guess, _ = _solve(
-            lambda step: weight * _noise(sample, step, norm) / budget, guess, low, high, 0.96, 0.98
+            lambda step: weight * _noise(sample, step, norm) / budget, guess, low, high, 0.965, 0.99
         )
     step, load = _solve(
         lambda step: _noise(vector, step, norm) / budget, guess, low, high, 0.93, 1 - _SUM_ERROR
@@ -73,11 +73,14 @@ def _best_candidate(vector: Tensor, norm: float, budget: float) -> tuple[float, 
 
 
 def _noise(vector: Tensor, step: float, norm: float) -> float:
-    total = 0.0
-    for _, piece, scratch in chunks(vector):
-        fractions = as_array(torch.mul(piece, 1 / step, out=scratch).frac_().abs_())
-        total += dot(fractions, 1 - fractions)
-    return total * (step / norm) ** 2
+    values, noise = as_array(vector), 0.0
+    xp = library(values)
+    for span, scratch in chunks(vector):
+        fractions = xp.multiply(values[span], 1 / step, out=as_array(scratch))
+        scratch.frac_()
+        xp.abs(fractions, out=fractions)
+        noise += (1 + _SUM_ERROR) * total(fractions) - dot(fractions, fractions)
+    return noise * (step / norm) ** 2
 
 
 def _solve(

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .arrays import as_array, dot
-from .builtin import Builtin, Parsed, working_dtype
+from .arrays import as_array, dot, total
+from .builtin import LOSSLESS, Builtin, Dense, Parsed, lossless, working_dtype
 from .chunks import peak_of, spans
 from .grid import ALL_ZERO, SPARSE, parse_grid, round_to_grid
 from .packing import Reader, pack_floats
@@ -25,11 +25,13 @@ class Ternary(Builtin):
         if peak == 0:
             vector.zero_()
             return bytes([SPARSE]) + packed_peak + ALL_ZERO, 0.0
+        if peak < 16 * torch.finfo(vector.dtype).tiny:  # The decoder's scale would lose digits.
+            return lossless(vector, dtype)
         values /= peak
         sent = noise = 0.0
         for span in spans(vector):
             chances = abs(values[span])
-            sent += float(chances.sum())
+            sent += total(chances)
             noise += dot(chances, 1 - chances)
         layout, packed = round_to_grid(vector, 1.0, 1.0, sent / len(values), generator)
         values *= peak
@@ -37,5 +39,7 @@ class Ternary(Builtin):
 
     def _parse(self, reader: Reader, count: int, dtype: torch.dtype) -> Parsed:
         layout = reader.byte()
+        if layout == LOSSLESS:
+            return Dense(reader.floats(count, dtype))
         peak = reader.floats(1, working_dtype(dtype)).item()
         return parse_grid(layout, reader, peak, count, dtype)
