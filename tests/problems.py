@@ -66,6 +66,12 @@ class Trainer:
         self.load(checkpoint["x"])
 
 
+def reach_one_step(optimizer):
+    """What close() does before it leaves."""
+    with optimizer._node._operation():
+        optimizer._node._gather_to_close()
+
+
 def settled_state(optimizer):
     """p and s with no message in flight. Every rank must call it, at the same step."""
     node = optimizer._node

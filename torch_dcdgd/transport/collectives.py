@@ -34,7 +34,7 @@ def send_vector(network: Network, ranks: Collection[int], chunk: Tensor) -> None
     for rank in set(ranks) - set(full):
         network.peers[rank].vectors_unconfirmed += 1
     if ranks:
-        network.send(ranks, Kind.VECTOR, host_bytes(chunk))
+        network.send(ranks, Kind.VECTOR, bytes(host_bytes(chunk)))
 
 
 def receive_vectors(network: Network, ranks: Collection[int], like: Tensor) -> dict[int, Tensor]:

@@ -27,8 +27,11 @@ class Link(Protocol):
 
     frames_delivered: int
 
-    def send(self, frame: bytearray) -> None:
-        """Never blocks and never fails: a broken link reports itself through `on_close`."""
+    def send(self, header: bytes, body: memoryview) -> None:
+        """Never blocks and never fails: a broken link reports itself through `on_close`.
+
+        The link may keep `body` for later, so its bytes must not change.
+        """
 
     def close(self) -> None: ...
 
@@ -39,6 +42,7 @@ class Fabric(Protocol):
     rank: int
     world_size: int
     frame_bytes: int
+    delivers_at_once: bool  # if so, closing a link loses nothing that was sent
 
     @property
     def store(self) -> Store: ...

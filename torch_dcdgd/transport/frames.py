@@ -68,14 +68,13 @@ class FrameWriter:
     def __init__(self) -> None:
         self._sequence = 0
 
-    def frames(self, outgoing: OutgoingMessage) -> list[bytearray]:
+    def frames(self, outgoing: OutgoingMessage) -> list[tuple[bytes, memoryview]]:
+        """Each frame's header and body. All links share the bodies."""
         frames = []
         for index, (body, body_checksum) in enumerate(outgoing.parts, start=1):
             kind = outgoing.message.kind if index == len(outgoing.parts) else Kind.PART
-            frame = bytearray(_FIELDS.pack(VERSION, kind, self._sequence, len(body)))
-            frame += _CHECKSUM.pack(zlib.crc32(frame, body_checksum))
-            frame += body
-            frames.append(frame)
+            fields = _FIELDS.pack(VERSION, kind, self._sequence, len(body))
+            frames.append((fields + _CHECKSUM.pack(zlib.crc32(fields, body_checksum)), body))
             self._sequence = (self._sequence + 1) % _SEQUENCE_SPAN
         return frames
 

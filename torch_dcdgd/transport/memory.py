@@ -39,10 +39,10 @@ class MemoryLink:
         self.frames_delivered = 0
         self.closed = False
 
-    def send(self, frame: bytearray) -> None:
+    def send(self, header: bytes, body: memoryview) -> None:
         if self.other is not None and not self.closed and not self.other.closed:
             self.frames_delivered += 1
-            self.other.on_frame(memoryview(frame))
+            self.other.on_frame(memoryview(header + body))
 
     def close(self) -> None:
         if not self.closed:
@@ -64,6 +64,7 @@ class Host:
     """The fabric of one simulated rank."""
 
     frame_bytes = FRAME_BYTES
+    delivers_at_once = True
 
     def __init__(self, world: World, rank: int, world_size: int) -> None:
         self.world, self.rank, self.world_size = world, rank, world_size

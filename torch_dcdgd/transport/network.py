@@ -168,8 +168,10 @@ class Network:
         return any(view.down and self.view.merged(view) != self.view for view in views)
 
     def _find_trouble(self, missing: list[Peer]) -> Chore | None:
-        if self.failure is not None:
-            return self._raise_failure
+        for network in [self] if self._survive else [self, *self._same_thread]:
+            # A neighbour that another wrapper has stopped is not the one to blame.
+            if network.failure is not None and (network is self or not network._has_left):
+                return network._raise_failure
         # Without a loss, a new generation counts only once the frames before it are used up.
         if self.has_news() or any(peer.view.generation > self.view.generation for peer in missing):
             return self._follow_news
@@ -285,7 +287,7 @@ class Network:
             self.say_bye()
             with self.fabric.monitor:
                 progress, deadline = -1, 0.0
-                while not all(peer.closed for peer, _ in open_links):
+                while not (self.fabric.delivers_at_once or all(p.closed for p, _ in open_links)):
                     delivered = sum(link.frames_delivered for _, link in open_links)
                     if delivered != progress:
                         progress, deadline = delivered, self.fabric.now() + patience

@@ -35,8 +35,8 @@ class Peer:
     def send(self, outgoing: OutgoingMessage, now: float) -> None:
         self.last_sent = now
         if self.link is not None:
-            for frame in self._writer.frames(outgoing):
-                self.link.send(frame)
+            for header, body in self._writer.frames(outgoing):
+                self.link.send(header, body)
 
     def close(self) -> None:
         if self.link is not None:

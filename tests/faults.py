@@ -1,0 +1,92 @@
+"""Faults injected into one rank's own links, in the simulator or on real ranks."""
+
+import os
+import signal
+import subprocess
+import threading
+import time
+from dataclasses import dataclass
+
+from torch_dcdgd.transport.frames import Kind
+from torch_dcdgd.transport.memory import current_host
+
+
+class Killed(BaseException):
+    """Ends a simulated rank."""
+
+
+@dataclass
+class Fault:
+    action: str  # kill, freeze, pause, cut or corrupt
+    rank: int
+    frames: int = 0  # strikes just before the rank's next frame once this many have gone
+    kind: Kind | None = None  # count only frames of this kind
+    peer: int | None = None  # for cut and corrupt
+    seconds: float = 0.0  # for freeze and pause
+
+
+class Injector:
+    def __init__(self, rank, optimizers, faults):
+        self.waiting = [fault for fault in faults if fault.rank == rank]
+        self._seen = {}
+        self._muted, self._corrupted = set(), set()
+        self._thread = threading.current_thread()
+        self._links = [
+            (peer.rank, peer.link)
+            for optimizer in optimizers
+            for peer in optimizer._node.network.peers.values()
+        ]
+        for other, link in self._links:
+            link.send = self._guarded(other, link.send)
+
+    def _guarded(self, other, send):
+        def guarded_send(header, body):
+            frame = bytearray(header + body)
+            if threading.current_thread() is self._thread and frame[1] != Kind.ALIVE:
+                for fault in list(self.waiting):
+                    if fault.kind in (None, frame[1]):
+                        self._seen[id(fault)] = self._seen.get(id(fault), 0) + 1
+                        if self._seen[id(fault)] > fault.frames:
+                            self.strike(fault)
+            if other in self._corrupted:
+                frame[-1] ^= 0x10
+            if other not in self._muted:
+                send(frame, b"")
+
+        return guarded_send
+
+    def strike_the_rest(self):
+        while self.waiting:
+            self.strike(self.waiting[0])
+
+    def strike(self, fault):
+        self.waiting.remove(fault)
+        if fault.action == "kill":
+            self._die()
+        elif fault.action == "freeze":
+            self._freeze(fault.seconds)
+        elif fault.action == "pause":
+            time.sleep(fault.seconds)
+        else:
+            (self._muted if fault.action == "cut" else self._corrupted).add(fault.peer)
+
+    def _die(self):
+        if current_host() is None:
+            os.kill(os.getpid(), signal.SIGKILL)
+        for _, link in self._links:
+            link.close()
+        raise Killed
+
+    def _freeze(self, seconds):
+        if current_host() is None:
+            freeze_this_process(seconds)
+            return
+        muted, self._muted = self._muted, {other for other, _ in self._links}
+        time.sleep(seconds)
+        self._muted = muted
+
+
+def freeze_this_process(seconds):
+    waker = subprocess.Popen(["sh", "-c", f"sleep {seconds}; kill -CONT {os.getpid()}"])
+    os.kill(os.getpid(), signal.SIGSTOP)
+    waker.wait(10)

@@ -1,0 +1,109 @@
+"""One run of a plan, and all that must be true after it."""
+
+import warnings
+
+import torch
+
+import torch_dcdgd as dcdgd
+from tests.faults import Injector, Killed
+from tests.problems import Trainer, reach_one_step, settled_state, start_point, worst_pull_error
+from tests.ranks import run_ranks
+from tests.soak.plans import draw_plan
+
+SMALL_FRAME_BYTES = 48  # so that most messages span several frames
+TOLERANCE = 1e-9
+
+
+def run_rank(rank, plan):
+    warnings.simplefilter("ignore", RuntimeWarning)
+    trainers = [
+        Trainer(rank, start=start_point(rank), topology=plan.topology, **plan.settings)
+        for _ in range(plan.wrappers)
+    ]
+    optimizers = [trainer.optimizer for trainer in trainers]
+    for optimizer in optimizers:
+        optimizer._node.network.fabric.frame_bytes = SMALL_FRAME_BYTES
+    try:
+        train(rank, plan, trainers, Injector(rank, optimizers, plan.faults))
+        return [inspect_and_average(trainer) for trainer in trainers] + close(optimizers)
+    except Killed:
+        return None
+    except dcdgd.PeerLostError as error:
+        for optimizer in optimizers:
+            assert optimizer.state_dict()["dcdgd"]["version"] == 1
+            optimizer.close()
+        return error
+
+
+def train(rank, plan, trainers, injector):
+    for step in range(plan.steps[rank]):
+        for trainer in trainers:
+            if rank == plan.loader and step == 4:
+                trainer.load(start_point(99))
+            trainer.step()
+    for trainer in trainers if plan.averages else []:
+        trainer.optimizer.average()
+    injector.strike_the_rest()
+    for _ in range(2 * plan.settings["delay"] + 4):  # enough for every fault to show
+        for trainer in trainers:
+            trainer.step()
+    for trainer in trainers:
+        reach_one_step(trainer.optimizer)
+
+
+def inspect_and_average(trainer):
+    correction = trainer.optimizer._node.replica.gossip.correction
+    report = {
+        "state": settled_state(trainer.optimizer),
+        "correction": torch.cat(correction.buffers) if correction else torch.zeros(1),
+        "part": trainer.optimizer.stats.live_ranks,
+        "own": trainer.x,
+    }
+    trainer.optimizer.average()
+    return {**report, "average": trainer.x}
+
+
+def close(optimizers):
+    for optimizer in optimizers:
+        optimizer.close()
+    return []
+
+
+def check(plan, outcomes):
+    victims = plan.ranks_hit_by("kill", "freeze")
+    suspects = victims.union(*plan.broken_links())
+    others = {rank: outcomes[rank] for rank in range(len(outcomes)) if rank not in victims}
+    if plan.settings["on_peer_loss"] == "raise" and suspects:
+        for rank, outcome in others.items():
+            assert isinstance(outcome, dcdgd.PeerLostError), f"rank {rank} did not raise"
+            assert outcome.rank in suspects, f"rank {rank} blamed a healthy rank: {outcome}"
+        return
+    for rank, outcome in others.items():
+        assert isinstance(outcome, list), f"rank {rank} failed: {outcome}"
+    for wrapper in range(plan.wrappers):
+        reports = {r: o[wrapper] for r, o in enumerate(outcomes) if isinstance(o, list)}
+        states = {rank: report["state"] for rank, report in reports.items()}
+        assert worst_pull_error(states, plan.topology) < TOLERANCE
+        for rank, report in reports.items():
+            for other in plan.topology.neighbors(rank).keys() - set(report["state"][2]):
+                excused = {rank, other} & victims or {rank, other} in plan.broken_links()
+                assert excused, f"rank {rank} dropped its healthy link to rank {other}"
+            part = [reports[member] for member in report["part"]]
+            assert sum(member["correction"] for member in part).abs().max() < TOLERANCE
+            assert all(torch.equal(member["average"], report["average"]) for member in part)
+            mean = torch.stack([member["own"] for member in part]).mean(0)
+            assert (report["average"] - mean).abs().max() < TOLERANCE
+
+
+def simulated_run(seed):
+    plan = draw_plan(seed, most_ranks=9, timeout=10.0)
+    with warnings.catch_warnings():
+        check(plan, dcdgd.simulate(lambda rank: run_rank(rank, plan), plan.topology.world_size))
+    return plan
+
+
+def real_run(seed):
+    plan = draw_plan(seed, most_ranks=5, timeout=2.0)
+    size, killed = plan.topology.world_size, plan.ranks_hit_by("kill")
+    check(plan, run_ranks(run_rank, size, plan, lost=killed, timeout=90))
+    return plan

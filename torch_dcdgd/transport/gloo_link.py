@@ -1,0 +1,126 @@
+"""One link, on the point-to-point sends of a two-rank gloo group."""
+
+import contextlib
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+
+from .frames import FRAME_BYTES
+
+# Linux's gloo fills a posted buffer with a shorter message. Elsewhere sizes must match exactly,
+# so frames are padded, and therefore small.
+PAD_FRAMES = sys.platform != "linux"
+_RECEIVE_WINDOW_BYTES = 2 << 20  # a send moves only into a receive that is already posted
+_SEND_WINDOW_BYTES = 512 << 10  # bounds the copies of a long message
+_SENDS_PER_BATCH = 32  # waking a thread for each short frame would cost more than sending it
+_FRAME_TAG, _UNUSED_TAG = 0, 1
+# Silence is judged by the waiting rank, which then ends these background waits with close().
+_UNTIL_CLOSED = timedelta(days=3650)
+
+
+def frame_bytes() -> int:
+    return 4 << 10 if PAD_FRAMES else FRAME_BYTES
+
+
+class GlooLink:
+    def __init__(
+        self,
+        group: "dist.ProcessGroupGloo",
+        on_frame: Callable[[memoryview], None],
+        on_close: Callable[[], None],
+    ) -> None:
+        self.frames_delivered = 0
+        self._group: dist.ProcessGroupGloo | None = group
+        self._other = 1 - group.rank()
+        self._sending = threading.Condition()  # guards the next three and `_group`
+        self._unposted: deque[tuple[bytes, memoryview]] = deque()
+        self._posted: deque[tuple[dist.Work, torch.Tensor]] = deque()
+        self._posted_bytes = 0
+        shape = _RECEIVE_WINDOW_BYTES // frame_bytes(), frame_bytes()
+        receives = deque(
+            (group.recv([buffer], self._other, _FRAME_TAG), buffer, buffer.numpy().data)
+            for buffer in torch.empty(shape, dtype=torch.uint8, device="cpu")
+        )
+        self.threads = [
+            threading.Thread(target=job, args=args, name="dcdgd-link", daemon=True)
+            for job, args in [
+                (self._receive, (group, receives, on_frame, on_close)),
+                (self._finish_sends, (group,)),
+            ]
+        ]
+        for thread in self.threads:
+            thread.start()
+
+    def send(self, header: bytes, body: memoryview) -> None:
+        with self._sending:
+            if self._group:
+                self._unposted.append((header, body))
+            self._post_what_fits()
+            if self._has_batch():
+                self._sending.notify()
+
+    def _post_what_fits(self) -> None:
+        while self._group and self._unposted and self._posted_bytes < _SEND_WINDOW_BYTES:
+            frame = bytearray().join(self._unposted.popleft())
+            if PAD_FRAMES:
+                frame = frame.ljust(frame_bytes(), b"\0")
+            tensor = torch.frombuffer(frame, dtype=torch.uint8)
+            with contextlib.suppress(RuntimeError):  # the receiving thread reports a broken link
+                self._posted.append((self._group.send([tensor], self._other, _FRAME_TAG), tensor))
+                self._posted_bytes += len(frame)
+
+    def _has_batch(self) -> bool:
+        return len(self._posted) >= _SENDS_PER_BATCH or self._posted_bytes >= _SEND_WINDOW_BYTES
+
+    def _finish_sends(self, group: "dist.ProcessGroupGloo") -> None:
+        """Keep each tensor, and the group, alive until gloo has let go of it."""
+        while self._group or self._posted:
+            with self._sending:
+                self._sending.wait_for(lambda: self._has_batch() or not self._group)
+                count = len(self._posted)
+            for _ in range(count):
+                work, tensor = self._posted[0]
+                with contextlib.suppress(RuntimeError):
+                    work.wait(_UNTIL_CLOSED)
+                    self.frames_delivered += 1
+                with self._sending:
+                    self._posted.popleft()
+                    self._posted_bytes -= len(tensor)
+                    self._post_what_fits()
+
+    def close(self) -> None:
+        with self._sending:
+            group, self._group = self._group, None
+            self._unposted.clear()
+            self._sending.notify()
+        if group is not None:
+            # gloo has no close(), but a timed-out wait drops the connection and wakes all waiters.
+            with contextlib.suppress(RuntimeError):
+                never = group.recv([torch.empty(1, device="cpu")], self._other, _UNUSED_TAG)
+                never.wait(timedelta(milliseconds=1))
+
+    def _receive(
+        self,
+        group: "dist.ProcessGroupGloo",
+        receives: "deque[tuple[dist.Work, torch.Tensor, memoryview]]",
+        on_frame: Callable[[memoryview], None],
+        on_close: Callable[[], None],
+    ) -> None:
+        try:
+            while receives:
+                work, buffer, view = receives.popleft()
+                work.wait(_UNTIL_CLOSED)
+                on_frame(view)
+                # After the peer has gone, frames that had already arrived must still be read.
+                with contextlib.suppress(RuntimeError):
+                    receives.append((group.recv([buffer], self._other, _FRAME_TAG), buffer, view))
+        except RuntimeError:
+            pass  # gloo's only word for a closed connection
+        finally:
+            self.close()
+            on_close()
