@@ -1,0 +1,215 @@
+"""Train an image classifier on Fashion-MNIST by compressed gossip, or with DDP to compare.
+
+torchrun --nproc_per_node=4 train/vision.py
+"""
+
+import argparse
+import json
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.optim.lr_scheduler import LambdaLR
+
+import command
+import fashion_mnist
+import torch_dcdgd as dcdgd
+import vision_problem as problem
+from checkpoints import Checkpoints
+from torch_dcdgd._flags import at_least, positive
+from torch_dcdgd.topology import topology_from_flag
+from world import World
+
+SHAPING_FLAGS = ("ddp", "model", "epochs", "batch_size", "lr", "dirichlet")
+GOSSIP_ONLY_FLAGS = ("topology", "compressor", "snr", "period", "delay", "exact", "on_peer_loss")
+WARM_UP_SHARE = 0.1
+
+
+def make_parser() -> command.Parser:
+    parser = command.Parser(__doc__)
+    add = parser.add_argument
+    add("--model", choices=problem.MODELS, default="cnn", help="a small CNN, or torchvision's")
+    add("--data", type=Path, metavar="FOLDER", help="IDX files; None finds or downloads them")
+    add("--dirichlet", type=positive, metavar="ALPHA", help="skew the shards' labels; 0.1 is harsh")
+    add("--epochs", type=positive, default=3.0, help="passes over the data; may be a fraction")
+    add("--batch-size", type=at_least(2), default=64, help="images a step on each rank")
+    add("--lr", type=positive, default=0.1, help="the peak learning rate")
+    add("--autocast", choices=("auto", "on", "off"), default="auto", help="compute in bfloat16")
+    add("--ddp", action="store_true", help="all-reduce the gradients instead of gossiping")
+    add("--out", type=Path, metavar="DIR", help="write summary.json and model.pt")
+    parser.add_gossip_flags(compressor="quantizer")
+    parser.add_checkpoint_flags(every=100)
+    return parser
+
+
+@dataclass
+class Job:
+    """All that is read and checked before the first message."""
+
+    args: argparse.Namespace
+    gossip_options: dict[str, Any]
+    batches: problem.Batches
+    test: fashion_mnist.Split
+    steps: int
+    device: torch.device
+    checkpoints: Checkpoints | None = None
+    first_step: int = 0
+    saved: dict[str, Any] | None = None
+
+
+def prepare(args: argparse.Namespace, world: World) -> Job:
+    if args.ddp:
+        reject_gossip_flags(args)
+    command.require_packages("tqdm", *([] if args.model == "cnn" else ["torchvision"]))
+    if args.out:
+        command.require_writable(args.out)
+    topology = topology_from_flag(args.topology, world.size)
+    options = command.gossip_options(args, topology)
+    train, test = load_data(args.data, world)
+    batches = problem.Batches(
+        train, args.batch_size, world.rank, world.size, args.dirichlet, args.seed
+    )
+    job = Job(args, options, batches, test, math.ceil(args.epochs * batches.per_epoch), device())
+
+    settings = command.flag_values(args, SHAPING_FLAGS + command.GOSSIP_SHAPING_FLAGS)
+    settings |= {"the topology": topology.fingerprint, "the data": problem.fingerprint(train)}
+    saving = args.checkpoint_every if args.checkpoint else None
+    world.require_equal({**settings, "steps between checkpoints": saving})
+    if args.checkpoint:
+        job.checkpoints = Checkpoints(args.checkpoint, world, settings, args.delay)
+        job.first_step, job.saved = job.checkpoints.load()
+    if args.ddp and len(set(world.gather(job.first_step))) > 1:
+        raise ValueError("--ddp cannot resume from different steps; name another checkpoint folder")
+    return job
+
+
+def reject_gossip_flags(args: argparse.Namespace) -> None:
+    defaults = command.flag_values(make_parser().parse_args([]), GOSSIP_ONLY_FLAGS)
+    for flag, value in command.flag_values(args, GOSSIP_ONLY_FLAGS).items():
+        if value != defaults[flag]:
+            raise ValueError(f"{flag} has no meaning with --ddp; drop one of them")
+
+
+def load_data(folder: Path | None, world: World) -> tuple[fashion_mnist.Split, fashion_mnist.Split]:
+    """A host's first rank goes ahead, so that two ranks never download into the same files."""
+    splits = fashion_mnist.load(folder) if local_rank() == 0 else None
+    world.gather(None)
+    splits = splits or fashion_mnist.load(folder)
+    for split in splits:
+        problem.require_fit(split)
+    return splits
+
+
+def local_rank() -> int:
+    return int(os.environ.get("LOCAL_RANK", 0))
+
+
+def device() -> torch.device:
+    if not torch.cuda.is_available():
+        return torch.device("cpu")
+    torch.cuda.set_device(index := local_rank() % torch.cuda.device_count())
+    return torch.device("cuda", index)
+
+
+def wants_autocast(choice: str, device: torch.device) -> bool:
+    """Without hardware for it, bfloat16 is several times slower than float32."""
+    if choice != "auto":
+        return choice == "on"
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return any(torch.cpu.get_capabilities().get(name) for name in ("avx512_bf16", "amx_bf16"))
+
+
+def train(job: Job, rank: int, model: nn.Module, optimizer: torch.optim.Optimizer) -> None:
+    """The loop, which is the same for gossip and for DDP."""
+    warm_up = math.ceil(WARM_UP_SHARE * job.steps)
+    schedule = LambdaLR(optimizer, lambda done: min((done + 1) / warm_up, 1 - done / job.steps))
+    parts: dict[str, Any] = {"model": model, "optimizer": optimizer, "schedule": schedule}
+    for name, state in (job.saved or {}).items():
+        parts[name].load_state_dict(state)
+    autocast = wants_autocast(job.args.autocast, job.device)
+    steps = command.progress(job.first_step, job.steps, rank)
+    for step, (images, labels) in zip(steps, job.batches.after(job.first_step), strict=False):
+        optimizer.zero_grad()
+        with torch.autocast(job.device.type, torch.bfloat16, enabled=autocast):
+            logits = model(problem.as_input(images, job.device))
+            loss = nn.functional.cross_entropy(logits, labels.to(job.device))
+        loss.backward()
+        optimizer.step()
+        schedule.step()
+        if job.checkpoints and (step == job.steps or step % job.args.checkpoint_every == 0):
+            job.checkpoints.save(step, {name: part.state_dict() for name, part in parts.items()})
+
+
+def train_by_gossip(
+    job: Job, world: World, model: nn.Module, sgd: torch.optim.Optimizer
+) -> dict[str, Any]:
+    with dcdgd.DCDGD(sgd, **job.gossip_options) as optimizer:
+        train(job, world.rank, model, optimizer)
+        optimizer.average(model)
+        stats = optimizer.stats
+    return {
+        "ranks": list(stats.live_ranks),
+        "bytes_sent": stats.bytes_sent,
+        "bits_per_param": stats.bits_per_param,
+    }
+
+
+def train_with_ddp(
+    job: Job, world: World, model: nn.Module, sgd: torch.optim.Optimizer
+) -> dict[str, Any]:
+    if world.size == 1:
+        train(job, world.rank, model, sgd)
+        return {"ranks": [0]}
+    train(job, world.rank, DistributedDataParallel(model, forward_sync_buffers=False), sgd)
+    # DDP would keep rank 0's BatchNorm statistics, which a skewed shard makes a poor choice.
+    for buffer in model.buffers():
+        if buffer.is_floating_point():
+            dist.all_reduce(buffer.div_(world.size))
+    return {"ranks": list(range(world.size))}
+
+
+def run(job: Job, world: World) -> None:
+    args = job.args
+    torch.manual_seed(args.seed)
+    model = problem.make_model(args.model).to(job.device)
+    model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    if world.rank == 0:
+        size = sum(parameter.numel() for parameter in model.parameters())
+        print(f"Training {args.model} ({size:,} parameters) on {world.size} rank(s).", flush=True)
+        if job.first_step:
+            print(f"Resuming after step {job.first_step}.", flush=True)
+    sgd = torch.optim.SGD(model.parameters(), lr=args.lr, momentum=0.9, weight_decay=5e-4)
+    summary = (train_with_ddp if args.ddp else train_by_gossip)(job, world, model, sgd)
+    if world.rank == summary["ranks"][0]:
+        report(job, model, summary)
+
+
+def report(job: Job, model: nn.Module, summary: dict[str, Any]) -> None:
+    if not all(parameter.isfinite().all() for parameter in model.parameters()):
+        raise SystemExit("error: training diverged; lower --lr")
+    accuracy = problem.accuracy(model, job.test, job.device)
+    print(f"Test accuracy after {job.steps} steps: {accuracy:.2%}")
+    if summary.get("bytes_sent"):
+        print(
+            f"This rank sent {summary['bytes_sent'] / 1e6:.1f} MB, at "
+            f"{summary['bits_per_param']:.2f} bits a parameter, step and link."
+        )
+    if out := job.args.out:
+        summary = {"test_accuracy": accuracy, "steps": job.steps, **summary}
+        torch.save(model.cpu().state_dict(), out / "model.pt")
+        (out / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
+
+
+def main(argv: list[str] | None = None) -> None:
+    command.launch(make_parser(), argv, prepare, run)
+
+
+if __name__ == "__main__":
+    main()
