@@ -5,6 +5,7 @@ view. The change spreads from neighbour to neighbour, and each rank answers it w
 """
 
 import contextlib
+import os
 import warnings
 from collections.abc import Callable, Iterator
 
@@ -49,6 +50,7 @@ class Node:
         self._resumed_sample: Tensor | None = None
         self._first_sent = 0  # the clock of the first step message under this view
         self._averages = 0
+        self._pid = os.getpid()
         self._commit_average: Callable[[], None] | None = None
         self._members = self.network.place.members
         try:
@@ -300,5 +302,6 @@ class Node:
 
     def forget(self) -> None:
         """The wrapper was garbage-collected, perhaps on another thread, so do not wait."""
-        self.closed = True
-        self.network.say_bye()
+        if os.getpid() == self._pid:  # a forked data loader must not speak on its parent's links
+            self.closed = True
+            self.network.say_bye()

@@ -24,7 +24,10 @@ class _Process:
 
     def __init__(self) -> None:
         self.pid = os.getpid()
-        self.monitor = threading.Condition()
+        # One lock for everything: the garbage collector may close a wrapper on any thread, so no
+        # order among several locks could be kept.
+        self.lock = threading.RLock()
+        self.monitor = threading.Condition(self.lock)
         self.links: list[GlooLink] = []
         self.farewells: list[weakref.WeakMethod[Callable[[], None]]] = []
         atexit.register(self.finish)
@@ -84,7 +87,7 @@ class GlooFabric:
         low, high = sorted((self.rank, peer))
         store = dist.PrefixStore(f"{session}/{low}-{high}", self.store)
         group = dist.ProcessGroupGloo(store, int(self.rank == high), 2, timedelta(seconds=timeout))
-        link = GlooLink(group, on_frame, on_close)
+        link = GlooLink(group, self._process.lock, on_frame, on_close)
         links = self._process.links
         links[:] = [old for old in links if any(thread.is_alive() for thread in old.threads)]
         links.append(link)

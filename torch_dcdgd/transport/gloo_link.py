@@ -31,13 +31,14 @@ class GlooLink:
     def __init__(
         self,
         group: "dist.ProcessGroupGloo",
+        lock: "threading.RLock",
         on_frame: Callable[[memoryview], None],
         on_close: Callable[[], None],
     ) -> None:
         self.frames_delivered = 0
         self._group: dist.ProcessGroupGloo | None = group
         self._other = 1 - group.rank()
-        self._sending = threading.Condition()  # guards the next three and `_group`
+        self._sending = threading.Condition(lock)  # guards the next three and `_group`
         self._unposted: deque[tuple[bytes, memoryview]] = deque()
         self._posted: deque[tuple[dist.Work, torch.Tensor]] = deque()
         self._posted_bytes = 0

@@ -10,6 +10,8 @@ import uuid
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+from torch.distributed import DistNetworkError
+
 from ..errors import GossipError, PeerLostError
 from .fabric import Fabric
 
@@ -27,7 +29,14 @@ def meet(
 ) -> Agreement:
     """Raise on every rank unless all arrive with equal `settings`."""
     own = json.loads(json.dumps({"settings": settings, "checksums": checksums}))
-    session, verdict = (_lead if fabric.rank == 0 else _follow)(fabric, own, timeout)
+    try:
+        session, verdict = (_lead if fabric.rank == 0 else _follow)(fabric, own, timeout)
+    except DistNetworkError as error:
+        raise PeerLostError(
+            f"The rendezvous store, usually on the host of {fabric.label(0)}, went away during "
+            f"set-up. Start the run again. ({error})",
+            0,
+        ) from error
     if verdict["absent"]:
         raise _absence(fabric, verdict["absent"], timeout)
     if verdict["problem"]:
