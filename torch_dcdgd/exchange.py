@@ -76,8 +76,9 @@ class Exchange:
         return self._generators[block.device].manual_seed(seed)
 
     def send(self, *, lossless: bool = False) -> None:
-        parts, self._parts = self._parts, []
+        parts = self._parts
         payload = b"".join([*(_LENGTH.pack(len(part)) for part in parts[:-1]), *parts])
+        parts.clear()  # before the frames copy the payload again
         kind = Kind.LOSSLESS_STEP if lossless else Kind.STEP
         message = self.network.send(self.network.peers, kind, payload)
         self.in_flight.append(message)
