@@ -73,7 +73,7 @@ class Codec:
                 f"a message may have at most {self.max_bytes(vector)}."
             )
         decoded = self._decode(message, vector)
-        error_norm = torch.dist(vector.double(), decoded.double()).item()
+        error_norm = norm_of(decoded - vector)
         vector.copy_(decoded)
         return message, norm * norm, error_norm * error_norm
 

@@ -1,7 +1,7 @@
 """Measure the CPU time and memory that gossip adds to a step, on real gloo ranks over loopback.
 
 Run it as `python train/bench/step_cost.py` on an otherwise idle Linux machine. It needs about
-10 GB of memory and prints a Markdown table. See docs/step-cost.md.
+10 GB of memory and prints Markdown tables. See docs/step-cost.md.
 """
 
 import argparse
@@ -135,6 +135,12 @@ def time_round_trips(count: int) -> list[float]:
     return [median(seconds) for seconds in zip(*rounds, strict=True)]
 
 
+def bits_per_value(compressor: dcdgd.Compressor, length: int) -> float:
+    generator = torch.Generator().manual_seed(0)
+    vectors = torch.randn(max(20_000 // length, 1), length, generator=generator)
+    return fmean(8 * compressor.encode(vector, generator).numel() / length for vector in vectors)
+
+
 def on_ranks(world_size: int, job: Callable[..., Any], *args: Any) -> list[Any]:
     """Run `job` in new processes, so that no case inherits another's heap."""
     with tempfile.TemporaryDirectory() as name:
@@ -212,6 +218,17 @@ def report_memory(resnet: Shapes) -> None:
     report("Extra memory / parameters, 5 neighbours, 11M", dense.extra, None, detail)
 
 
+def report_bits() -> None:
+    lengths = (57, 1_000, 1_000_000)
+    print("\n| Compressor |", " | ".join(f"{length:,} values" for length in lengths), "|")
+    print("|---" * (1 + len(lengths)) + "|")
+    compressors: list[dcdgd.Compressor] = [dcdgd.Quantizer(snr) for snr in (1, 3, 10)]
+    compressors += dcdgd.Hybrid(1), dcdgd.Hybrid(3), dcdgd.Sparsifier(0.75)
+    for compressor in [*compressors, dcdgd.Ternary(), dcdgd.Identity()]:
+        cells = (f"{bits_per_value(compressor, length):.2f}" for length in lengths)
+        print(f"| `{compressor!r}` |", " | ".join(cells), "|")
+
+
 def resnet_shapes() -> Shapes:
     from torchvision.models import resnet18  # The ranks import this file, and do not need it.
 
@@ -226,6 +243,7 @@ def main() -> None:
         "tiny": report_tiny,
         "hybrid": lambda: report_hybrid(size_of(resnet_shapes())),
         "memory": lambda: report_memory(resnet_shapes()),
+        "bits": report_bits,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="parts to run")
@@ -234,9 +252,11 @@ def main() -> None:
         parser.error("this benchmark reads memory use from /proc, so it needs Linux")
     os.environ.update(GLOO_SOCKET_IFNAME="lo", OMP_NUM_THREADS="1")
     torch.multiprocessing.set_forkserver_preload(["torch_dcdgd", "torch._dynamo"])
-    print("| Measure | Result | Target | Detail |\n|---|---|---|---|")
-    for name in chosen:
-        parts[name]()
+    if set(chosen) != {"bits"}:
+        print("| Measure | Result | Target | Detail |\n|---|---|---|---|")
+    for name, part in parts.items():
+        if name in chosen:
+            part()
 
 
 if __name__ == "__main__":
