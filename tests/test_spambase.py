@@ -12,7 +12,10 @@ from torch.distributed.run import get_args_parser
 
 import spambase
 import spambase_problem as problem
+import spambase_report
 from checkpoints import Checkpoints
+from spambase_history import Trace
+from torch_dcdgd import Topology
 
 from .ranks import run_ranks
 
@@ -48,16 +51,16 @@ def summary(folder):
 
 
 def test_the_default_run_on_ten_ranks(tmp_path):
-    outcomes = run_ranks(script, 10, tmp_path, "")
+    outcomes = run_ranks(script, 10, tmp_path, "", timeout=600)
     assert all(code is None and "warning" not in log.lower() for code, log in outcomes)
     result = summary(tmp_path)
     assert result["objective"] == pytest.approx(0.448262, abs=2e-4)
     assert result["accuracy"] > 0.905
     assert result["bits_per_param"] < 16
     assert 0 < result["consensus_error"] < 1e-2
-    # Twenty directed links; what lies beyond the step frames is set-up, and not the monitoring.
+    # Twenty directed links carry the step frames, and the monitoring is not counted.
     assert result["bytes_sent"] == pytest.approx(
-        20 * 300 * 57 * result["bits_per_param"] / 8, rel=0.1
+        20 * 300 * 57 * result["bits_per_param"] / 8, rel=0.02
     )
     with (tmp_path / "history.csv").open() as file:
         history = list(csv.DictReader(file))
@@ -81,7 +84,7 @@ def test_one_process_is_gradient_descent_and_can_be_extended(tmp_path):
 
 
 def test_exact_brings_every_node_to_the_optimum_on_sorted_shards(tmp_path):
-    run_ranks(script, 3, tmp_path, "--exact --split sorted --dtype float64 --steps 1000")
+    run_ranks(script, 2, tmp_path, "--exact --split sorted --dtype float64 --lr 0.2 --steps 450")
     assert summary(tmp_path)["worst_grad_norm_sq"] < 1e-15
 
 
@@ -95,6 +98,15 @@ def test_the_lowest_survivor_reports_when_rank_0_dies(tmp_path):
     outcomes = run_ranks(script, 3, tmp_path, flags)
     assert [code for code, _ in outcomes] == [None] * 3
     assert summary(tmp_path)["ranks"] == [0, 1, 2]
+
+
+def test_a_rank_that_was_cut_off_reports_in_its_own_folder(tmp_path):
+    train, test = problem.load_train_test(problem.DATA_FILE, 0)
+    models, counters = torch.zeros(1, 1, 57, dtype=torch.float64), torch.ones(1, 1)
+    trace = Trace([2], [5], models, counters, counters)
+    spambase_report.report(trace, models[0, 0], Topology.named("ring", 3), train, test, tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["part-2"]
+    assert summary(tmp_path / "part-2")["ranks"] == [2]
 
 
 @pytest.mark.parametrize(

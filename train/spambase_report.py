@@ -1,9 +1,7 @@
 """What train/spambase.py prints and writes."""
 
 import csv
-import importlib.util
 import json
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +9,13 @@ from torch import Tensor
 
 import spambase_problem as problem
 from spambase_history import Trace
-from torch_dcdgd import Compressor, Topology
+from torch_dcdgd import DCDGD, Topology
 from torch_dcdgd.transport.frames import HEADER_BYTES
 
 
-def check_output(out: Path | None) -> None:
-    """Fail before training, not after it. Any rank may end up being the one that reports."""
-    for package in ["tqdm", "matplotlib"] if out else ["tqdm"]:
-        if importlib.util.find_spec(package) is None:
-            raise ValueError(f"{package} is missing; run: pip install -e '.[examples]'")
-    if out:
-        try:
-            out.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=out).close()
-        except OSError as error:
-            raise ValueError(f"cannot write to the folder {out} ({error.strerror})") from None
-
-
-def introduction(
-    train: problem.Examples, topology: Topology, compressor: Compressor, first_step: int
-) -> str:
+def introduction(train: problem.Examples, optimizer: DCDGD, first_step: int) -> str:
     shape = f"{len(train)} rows of {train.features.shape[1]} features"
-    lines = ["; ".join([shape, *train.notes]), f"{topology!r}, {compressor!r}"]
+    lines = ["; ".join([shape, *train.notes]), f"{optimizer.topology!r}, {optimizer.compressor!r}"]
     if first_step:
         lines.append(f"Resuming after step {first_step}.")
     return "\n".join(lines)
@@ -64,6 +47,10 @@ def report(
     }
     print(_table(summary))
     if out:
+        if 2 * len(trace.ranks) < topology.world_size:
+            # A few ranks that were cut off must not overwrite the main part's results.
+            out /= f"part-{trace.ranks[0]}"
+            out.mkdir(exist_ok=True)
         (out / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
         with (out / "history.csv").open("w", newline="") as file:
             writer = csv.DictWriter(file, list(history[0]))
