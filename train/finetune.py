@@ -1,0 +1,163 @@
+"""Fine-tune a pretrained language model on a text file with Accelerate and compressed gossip.
+
+torchrun --nproc_per_node=2 train/finetune.py --text README.md --out tuned
+"""
+
+import argparse
+import itertools
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+import command
+import torch_dcdgd as dcdgd
+from checkpoints import Checkpoints
+from torch_dcdgd._flags import at_least, positive
+from torch_dcdgd.topology import topology_from_flag
+from world import World
+
+SHAPING_FLAGS = ("model", "length", "batch_size", "accumulate", "lr")
+
+
+def make_parser() -> command.Parser:
+    parser = command.Parser(__doc__)
+    add = parser.add_argument
+    add("--text", type=Path, required=True, metavar="FILE", help="UTF-8 text to learn from")
+    add("--out", type=Path, required=True, metavar="DIR", help="for save_pretrained")
+    add("--model", default="distilbert/distilgpt2", help="a causal model's name or folder")
+    add("--steps", type=at_least(1), default=10, help="optimizer steps on each rank")
+    add("--length", type=at_least(2), default=64, help="tokens in an example")
+    add("--batch-size", type=at_least(1), default=2, help="examples in a batch on each rank")
+    add("--accumulate", type=at_least(1), default=1, help="batches in a step")
+    add("--lr", type=positive, default=5e-5, help="AdamW's learning rate")
+    add("--mixed-precision", choices=("no", "bf16", "fp16"), default="no", help="Accelerate's")
+    parser.add_gossip_flags(compressor="quantizer")
+    parser.add_checkpoint_flags(every=100)
+    return parser
+
+
+@dataclass
+class Job:
+    """All that is read and checked before the first message."""
+
+    args: argparse.Namespace
+    gossip_options: dict[str, Any]
+    model: Any
+    tokenizer: Any
+    examples: Tensor
+    checkpoints: Checkpoints | None = None
+    first_step: int = 0
+    saved: dict[str, Any] | None = None
+
+
+def prepare(args: argparse.Namespace, world: World) -> Job:
+    command.require_packages("accelerate", "transformers", "tqdm")
+    command.require_writable(args.out)
+    topology = topology_from_flag(args.topology, world.size)
+    options = command.gossip_options(args, topology)
+    try:
+        text = args.text.read_text(encoding="utf-8")
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{args.text} is not UTF-8 text ({error})") from None
+
+    from transformers import AutoModelForCausalLM, AutoTokenizer
+
+    tokenizer = AutoTokenizer.from_pretrained(args.model)
+    tokens = torch.tensor(tokenizer(text, verbose=False)["input_ids"])
+    if len(tokens) < (needed := args.length * args.batch_size * world.size):
+        raise ValueError(
+            f"{args.text} has {len(tokens)} tokens, and one batch on each rank needs {needed}; "
+            "give a longer text, or lower --length or --batch-size"
+        )
+    model = AutoModelForCausalLM.from_pretrained(args.model, dtype=torch.float32)
+    if args.length > (longest := getattr(model.config, "max_position_embeddings", args.length)):
+        raise ValueError(f"{args.model} reads at most {longest} tokens; lower --length")
+    job = Job(args, options, model, tokenizer, tokens.unfold(0, args.length, args.length))
+
+    settings = command.flag_values(args, SHAPING_FLAGS + command.GOSSIP_SHAPING_FLAGS)
+    settings |= {"the topology": topology.fingerprint, "the text": zlib.crc32(text.encode())}
+    saving = args.checkpoint_every if args.checkpoint else None
+    world.require_equal({**settings, "--steps": args.steps, "steps between checkpoints": saving})
+    if args.checkpoint:
+        job.checkpoints = Checkpoints(args.checkpoint, world, settings, args.delay)
+        job.first_step, job.saved = job.checkpoints.load()
+        if job.first_step > args.steps:
+            raise ValueError(f"the checkpoint is at step {job.first_step}, past --steps")
+    return job
+
+
+def batches_after(done: int, loader: Any) -> Iterator[Tensor]:
+    first_epoch, skipped = divmod(done, len(loader))
+    for epoch in itertools.count(first_epoch):
+        loader.set_epoch(epoch)
+        yield from itertools.islice(loader, skipped if epoch == first_epoch else 0, None)
+
+
+def run(job: Job, world: World) -> Job | None:
+    """Train `job.model`. The lowest rank that survives gets the job back, to save it."""
+    from accelerate import Accelerator, DataLoaderConfiguration
+
+    args = job.args
+    accelerator = Accelerator(
+        cpu=not torch.cuda.is_available(),  # else ranks without a GPU would not share out the data
+        mixed_precision=args.mixed_precision,
+        dataloader_config=DataLoaderConfiguration(use_seedable_sampler=True, data_seed=args.seed),
+        rng_types=[],  # the seeded sampler needs no broadcast at the start of each epoch
+    )
+    # evaluation_mode leaves out DDP and nothing else: placement and autocast remain.
+    model = accelerator.prepare_model(job.model, evaluation_mode=True).train()
+    adam = torch.optim.AdamW(model.parameters(), lr=args.lr)
+    examples: Any = job.examples
+    with dcdgd.DCDGD(adam, **job.gossip_options) as gossip:
+        optimizer = accelerator.prepare_optimizer(gossip, device_placement=False)
+        loader = accelerator.prepare(DataLoader(examples, args.batch_size, shuffle=True))
+        parts = {"model": model, "optimizer": optimizer}
+        if accelerator.scaler is not None:
+            parts["scaler"] = accelerator.scaler
+        if job.saved:
+            accelerator.print(f"Resuming after step {job.first_step}.")
+            for name in parts.keys() & job.saved.keys():
+                parts[name].load_state_dict(job.saved[name])
+            job.saved = None
+        batches = batches_after(job.first_step * args.accumulate, loader)
+        losses = []
+        for step in command.progress(job.first_step, args.steps, world.rank):
+            group = list(itertools.islice(batches, args.accumulate))
+            # Dropout then depends only on the step, so a resume needs no random state.
+            torch.manual_seed(hash((args.seed, world.rank, step)))
+            for batch in group:
+                loss = model(input_ids=batch, labels=batch).loss
+                accelerator.backward(loss / args.accumulate)
+                losses.append(loss.item())
+            accelerator.clip_grad_norm_(model.parameters(), 1.0)
+            optimizer.step()
+            optimizer.zero_grad()
+            if job.checkpoints and (step == args.steps or step % args.checkpoint_every == 0):
+                job.checkpoints.save(step, {name: p.state_dict() for name, p in parts.items()})
+        gossip.average(model)
+        stats = gossip.stats
+    if world.rank != stats.live_ranks[0]:
+        return None
+    if losses:
+        print(f"This rank's loss went from {losses[0]:.3f} to {losses[-1]:.3f}.")
+    if stats.bytes_sent:
+        print(f"Steps took {stats.bits_per_param:.2f} bits a parameter and link.")
+    return job
+
+
+def main(argv: list[str] | None = None) -> None:
+    # While a process group exists, save_pretrained writes only on rank 0, which may be lost.
+    if job := command.launch(make_parser(), argv, prepare, run):
+        job.model.save_pretrained(job.args.out)
+        job.tokenizer.save_pretrained(job.args.out)
+        print(f"Saved to {job.args.out}.")
+
+
+if __name__ == "__main__":
+    main()
