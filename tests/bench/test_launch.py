@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 
 import pytest
@@ -36,6 +37,10 @@ def test_whole_run_is_scored_as_it_learns():
     result = execute(Run(PAIR, DecentDP("ring"), 0.03, 12))
     assert [mark.step for mark in result.marks] == [2, 4, 6, 8, 10, 12]
     assert result.averaged.score < result.marks[0].score - 1
+
+
+def test_divergence_is_a_result():
+    assert math.isnan(execute(Run(PAIR, Gossip(), 1e30, 12)).last.score)
 
 
 def test_a_failing_rank_ends_the_run():

@@ -1,5 +1,6 @@
 """Carry out a run: one process on each test host, and their results as one."""
 
+import math
 import multiprocessing.connection
 import os
 import pickle
@@ -15,7 +16,7 @@ import torch.multiprocessing
 
 from bench.hosts import Host, network
 from bench.runs import Mark, Result, Run
-from bench.training import train
+from bench.training import DivergedError, train
 from bench.workloads import Examples
 
 _CONTEXT = torch.multiprocessing.get_context("forkserver")
@@ -52,6 +53,11 @@ def execute(run: Run, image_folder: Path | None = None) -> Result:
             for process in processes:
                 process.start()
             _await_success(processes, run)
+        except RunFailedError:
+            if not (folder / "diverged").exists():
+                raise
+            marks = [Mark(step, math.nan, math.nan, None, math.nan) for step in run.marked_steps]
+            return Result(marks, marks[-1])
         finally:
             for process in processes:
                 if process.pid is not None:
@@ -73,8 +79,12 @@ def _rank_main(
         (folder / str(rank)).write_bytes(pickle.dumps(result))
     except KeyboardInterrupt:
         os._exit(1)  # the parent reports it, once
+    except DivergedError:
+        (folder / "diverged").touch()
+        os._exit(1)
     except Exception:
-        print(f"rank {rank}: {traceback.format_exc()}", file=sys.stderr, flush=True)
+        if not (folder / "diverged").exists():
+            print(f"rank {rank}: {traceback.format_exc()}", file=sys.stderr, flush=True)
         os._exit(1)
 
 

@@ -1,9 +1,12 @@
 """One run: what defines it, and what it measures."""
 
+import math
 from dataclasses import dataclass
 
 from bench.methods import Method
 from bench.workloads import Workload
+
+_CURVE_POINTS = 6
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,13 @@ class Run:
             extent = "timing {}+{}".format(*self.timed_steps)
         parts = self.workload.name, self.method.name, f"lr {self.lr:g}", extent
         return ", ".join([*parts, f"seed {self.seed}", self.link.name])
+
+    @property
+    def marked_steps(self) -> list[int]:
+        if self.timed_steps is not None:
+            return [self.timed_steps[0], sum(self.timed_steps)]
+        points = range(1, _CURVE_POINTS + 1)
+        return sorted({math.ceil(self.steps * point / _CURVE_POINTS) for point in points})
 
 
 @dataclass(frozen=True)

@@ -25,11 +25,10 @@ class Store:
             return _read(path)
         if self._execute is None:
             raise NotMeasuredError(run.name)
-        print(f"{run.name} ...", end=" ", flush=True)
         start = time.monotonic()
         result = self._execute(run)
         score = "" if result.last.score is None else f"score {result.last.score:.3f}, "
-        print(f"{score}{time.monotonic() - start:.0f} s", flush=True)
+        print(f"{run.name}: {score}{time.monotonic() - start:.0f} s", flush=True)
         self._folder.mkdir(parents=True, exist_ok=True)
         unfinished = path.with_suffix(".part")
         unfinished.write_text(json.dumps(dataclasses.asdict(result), indent=1))

@@ -15,8 +15,11 @@ from bench.hosts import Host
 from bench.methods import Recipe
 from bench.runs import Mark, Result, Run
 from bench.workloads import Examples
+from torch_dcdgd import GossipError
 
-_CURVE_POINTS = 6
+
+class DivergedError(ArithmeticError):
+    """The learning rate was too high: a result, not a failure."""
 
 
 def train(
@@ -55,9 +58,14 @@ def train(
         if run.timed_steps is None:
             weights.append({name: value.clone() for name, value in model.state_dict().items()})
 
-    marked_steps = _marked_steps(run)
+    marked_steps = run.marked_steps
     for step in range(1, marked_steps[-1] + 1):
-        trainer.step(batch)
+        try:
+            trainer.step(batch)
+        except GossipError as error:  # where the peers carry on with NaN, DCDGD stops
+            if all(parameter.isfinite().all() for parameter in model.parameters()):
+                raise
+            raise DivergedError from error
         batch = next(batches)
         if step in marked_steps:
             mark(step)
@@ -75,9 +83,3 @@ def train(
             examples = data[1] if index == len(weights) - 2 else share
             marks[index] = dataclasses.replace(marks[index], score=workload.score(scorer, examples))
     return Result(marks[:-1], marks[-1] if trainer.average else marks[-2])
-
-
-def _marked_steps(run: Run) -> list[int]:
-    if run.timed_steps is not None:
-        return [run.timed_steps[0], sum(run.timed_steps)]
-    return sorted({-(-run.steps * point // _CURVE_POINTS) for point in range(1, _CURVE_POINTS + 1)})

@@ -153,4 +153,4 @@ def _text() -> tuple[Examples, Examples]:
 MLP = Workload("mlp", "images", 4, 64, 600, "sgd", 0.1)
 SKEWED_SGD = Workload("skewed-sgd", "images", 4, 64, 600, "sgd", 0.1, dirichlet=0.1)
 SKEWED_ADAMW = Workload("skewed-adamw", "images", 4, 64, 600, "adamw", 0.002, dirichlet=0.1)
-TRANSFORMER = Workload("transformer", "text", 8, 8, 200, "adamw", 0.016)
+TRANSFORMER = Workload("transformer", "text", 8, 8, 200, "adamw", 0.008)
