@@ -1,5 +1,6 @@
 """The paper's hybrid of the ternary operator and the sparsifier."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -100,10 +101,15 @@ def _read_anchors(reader: Reader, count: int, dtype: torch.dtype) -> np.ndarray:
         return np.empty(0, f"f{size}")
     first = int.from_bytes(reader.take(size), "little")
     steps = reader.integers(anchor_count - 1).tolist()
-    largest = np.array(torch.finfo(dtype).max, f"f{size}").view(f"i{size}").item()
-    if first + sum(steps) > largest:
+    if first + sum(steps) > _largest_pattern(dtype):
         raise MessageError(f"The message holds an anchor that is out of range for {dtype}.")
     return np.array([first, *steps], f"i{size}").cumsum(dtype=f"i{size}").view(f"f{size}")
+
+
+@functools.cache
+def _largest_pattern(dtype: torch.dtype) -> int:
+    size = working_dtype(dtype).itemsize
+    return np.array(torch.finfo(dtype).max, f"f{size}").view(f"i{size}").item()
 
 
 @dataclass(slots=True)

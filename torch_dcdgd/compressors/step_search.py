@@ -9,7 +9,6 @@ import struct
 from collections.abc import Callable
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .arrays import as_array, beside, cast, dot, library, to_host, total

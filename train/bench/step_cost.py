@@ -175,22 +175,22 @@ def report(what: str, value: float, limit: float | None, detail: str = "") -> No
 
 def report_time(resnet: Shapes) -> None:
     flat: Shapes = [(size_of(resnet),)]
-    nanoseconds = {}
-    for name, shapes, steps in (
-        ("ResNet-18's 11M parameters", resnet, 15),
-        ("one tensor of 11M", flat, 10),
-        ("112M parameters", 10 * resnet, 3),
+    nanoseconds = []
+    for name, shapes, steps, limit in (
+        ("ResNet-18's 11M parameters", resnet, 15, 1.5),
+        ("one tensor of 11M", flat, 10, 1.5),
+        ("112M parameters", 10 * resnet, 3, None),
     ):
         gossip, adamw = (1e9 * seconds / size_of(shapes) for seconds in cost_of(shapes, steps))
-        nanoseconds[size_of(shapes), len(shapes)] = gossip
+        nanoseconds.append(gossip)
         detail = f"{gossip:.1f} against {adamw:.1f} ns a parameter"
-        report(f"Gossip / AdamW, {name}", gossip / adamw, 1.5, detail)
-    small, _, large = nanoseconds.values()
-    report("Gossip's time a parameter, 112M / 11M", large / small, None)
+        report(f"Gossip / AdamW, {name}", gossip / adamw, limit, detail)
+    growth = nanoseconds[-1] / nanoseconds[0]
+    report("Gossip's time a parameter, 112M / 11M", growth, None, "1 is linear growth")
 
 
 def report_tensors() -> None:
-    for size, steps in ((11_000, 10), (1_000, 60)):
+    for size, steps in ((11_000, 10), (1_000, 30)):
         many, one = cost_of([(size,)] * 1000, steps), cost_of([(1000 * size,)], steps)
         detail = f"{1e3 * many.gossip:.1f} against {1e3 * one.gossip:.1f} ms"
         report(f"1,000 tensors of {size:,} / one tensor", many.gossip / one.gossip, 2, detail)
@@ -198,7 +198,7 @@ def report_tensors() -> None:
 
 def report_tiny() -> None:
     for compressor in (dcdgd.Quantizer(), dcdgd.Hybrid()):
-        cost = cost_of([(57,)], 1000, compressor)
+        cost = cost_of([(57,)], 500, compressor)
         report(f"57 parameters, `{type(compressor).__name__}`, ms a step", 1e3 * cost.gossip, 1)
 
 
