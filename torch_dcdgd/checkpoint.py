@@ -1,11 +1,12 @@
-"""The wrapper's entry in a `state_dict`: tensors and plain containers only. See docs/checkpoints.md.
+"""The wrapper's entry in a `state_dict`: tensors and plain containers only.
 
 A rank saves the messages that it has sent itself, and sends them again on resume. So saving
-never waits for a neighbour.
+never waits for a neighbour. See docs/checkpoints.md.
 """
 
 import dataclasses
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from .node import Node
 from .stats import Meter
+from .tensors import checksum
 from .transport.frames import Kind, Message
 
 KEY = "dcdgd"
@@ -21,11 +23,25 @@ FORMAT_VERSION = 1
 
 
 def save(meter: Meter, node: Node | None) -> dict[str, Any]:
+    counts, gossip = dataclasses.asdict(meter), None if node is None else _save_gossip(node)
     return {
         "version": FORMAT_VERSION,
-        "meter": dataclasses.asdict(meter),
-        "gossip": None if node is None else _save_gossip(node),
+        "meter": counts,
+        "gossip": gossip,
+        # `torch.load` notices no flipped bit, and one in the pull would act as a gradient for ever.
+        "checksum": _digest([counts, gossip]),
     }
+
+
+def _digest(value: Any) -> int:
+    """Blind to devices and to kinds of container, which frameworks change as they load."""
+    if isinstance(value, Tensor):
+        value = f"{value.dtype} {list(value.shape)} {checksum([value.detach().contiguous()])}"
+    elif isinstance(value, Mapping):
+        value = sorted((str(key), _digest(item)) for key, item in value.items())
+    elif isinstance(value, list | tuple):
+        value = [_digest(item) for item in value]
+    return zlib.crc32(repr(value).encode())
 
 
 def _owner(node: Node) -> dict[str, Any]:
@@ -76,14 +92,13 @@ def prepare_load(saved: Any, meter: Meter, node: Node | None) -> Callable[[], No
                 f"This checkpoint has format version {saved['version']!r}, and this torch_dcdgd "
                 f"reads version {FORMAT_VERSION}. Upgrade torch_dcdgd."
             )
+        if saved is not None and saved["checksum"] != _digest([saved["meter"], saved["gossip"]]):
+            raise _damaged("its checksum is wrong")
         counts = dataclasses.asdict(meter if saved is None else Meter(**saved["meter"]))
         gossip = None if saved is None else saved["gossip"]
         load_gossip = None if node is None else _prepare_gossip(gossip, node)
     except (KeyError, TypeError, IndexError, AttributeError) as error:
-        raise ValueError(
-            f"The checkpoint's {KEY!r} entry is damaged ({error!r}). Load another checkpoint, or "
-            "delete that entry to keep only the optimizer's state."
-        ) from error
+        raise _damaged(repr(error)) from error
 
     def load() -> None:
         vars(meter).update(counts)
@@ -91,6 +106,13 @@ def prepare_load(saved: Any, meter: Meter, node: Node | None) -> Callable[[], No
             load_gossip()
 
     return load
+
+
+def _damaged(cause: str) -> ValueError:
+    return ValueError(
+        f"The checkpoint's {KEY!r} entry is damaged ({cause}). Load another checkpoint, or delete "
+        "that entry to keep only the optimizer's state."
+    )
 
 
 def _prepare_gossip(saved: dict[str, Any] | None, node: Node) -> Callable[[], None]:
@@ -123,7 +145,7 @@ def _prepare_state(saved: dict[str, Any], node: Node) -> Callable[[], Tensor]:
         for index, buffer in enumerate(blocks)
     ]
     if any((own.shape, own.dtype) != (old.shape, old.dtype) for own, old in pairs):
-        raise TypeError("a buffer's shape or dtype was changed after saving")
+        raise TypeError("a buffer has another shape or dtype than its parameters")
     in_flight = [
         Message(
             Kind.LOSSLESS_STEP if message["lossless"] else Kind.STEP,

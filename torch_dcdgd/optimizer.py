@@ -1,12 +1,11 @@
 """The `torch.optim` face of gossip."""
 
 import contextlib
-import functools
 import sys
 import warnings
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from datetime import timedelta
 from types import TracebackType
 from typing import Any, NoReturn, Self
@@ -23,9 +22,10 @@ from .gossip import Gossip
 from .node import Node
 from .parameters import Layout
 from .replica import Recurrence
-from .scaling import scaled_step
+from .scaling import loss_scaling
 from .settings import DEFAULT_TIMEOUT_SECONDS, Settings
 from .stats import Meter, Stats
+from .tensors import list_parameters
 from .topology import Topology
 
 _HOOK_TABLES = [
@@ -108,6 +108,11 @@ class DCDGD(Optimizer):
                 f"{type(self).__name__} wraps a plain optimizer, as in "
                 f"DCDGD(torch.optim.SGD(model.parameters(), lr=0.1)), not {type(optimizer)}."
             )
+        if any(kind.__name__ == "ZeroRedundancyOptimizer" for kind in type(optimizer).__mro__):
+            raise TypeError(
+                "ZeroRedundancyOptimizer shards the update and broadcasts all parameters in each "
+                "step. Gossip needs a whole optimizer on each rank: wrap a plain one."
+            )
         self.optimizer = optimizer
         vars(self).update({table: OrderedDict() for table in _HOOK_TABLES})
         fabric = find_fabric(group)
@@ -125,7 +130,7 @@ class DCDGD(Optimizer):
             on_peer_loss=on_peer_loss,
         )
         self._meter = Meter()
-        self._closed = self._ddp_reported = False
+        self._closed = self._has_stepped = self._ddp_reported = False
         self._node: Node | None = None
         self._lone_layout: Layout | None = None
         with _plain_arithmetic():
@@ -196,23 +201,21 @@ class DCDGD(Optimizer):
     def step(self, *args: Any, **kwargs: Any) -> Any:
         """Take the inner optimizer's step, then gossip. Returns the closure's loss, if any."""
         args = (self, *args)
-        for before in self._optimizer_step_pre_hooks.values():
-            args, kwargs = before(self, args, kwargs) or (args, kwargs)
-        self._before_update()
-        update = functools.partial(self.optimizer.step, *args[1:], **kwargs)
-        if "found_inf" in vars(self):
-            loss = scaled_step(self.optimizer, update, vars(self).get("grad_scale"), self.found_inf)
-        else:
-            loss = update()
-        self._after_update()
-        for after in self._optimizer_step_post_hooks.values():
-            after(self, args, kwargs)
+        with loss_scaling(self, self.optimizer) as may_update:
+            for before in self._optimizer_step_pre_hooks.values():
+                args, kwargs = before(self, args, kwargs) or (args, kwargs)
+            self._before_update()
+            loss = self.optimizer.step(*args[1:], **kwargs) if may_update else None
+            self._after_update()
+            for after in self._optimizer_step_post_hooks.values():
+                after(self, args, kwargs)
         return loss
 
     @torch.compiler.disable
     def _before_update(self) -> None:
         self._require_open()
-        if self._meter.steps == 0:
+        if not self._has_stepped:  # frameworks add DDP after the optimizer is made
+            self._has_stepped = True
             self._warn_of_ddp()
         if self._node is not None:
             with _plain_arithmetic():
@@ -249,7 +252,8 @@ class DCDGD(Optimizer):
 
         While an exception is being handled, as in a `finally` block, it leaves at once.
         """
-        self._close(wait=sys.exception() is None)
+        # `except StopIteration` is how many loops find the end of their data.
+        self._close(wait=isinstance(sys.exception(), StopIteration | None))
 
     def _close(self, *, wait: bool) -> None:
         self._closed = True
@@ -272,15 +276,24 @@ class DCDGD(Optimizer):
     ) -> None:
         self._close(wait=error is None)
 
-    def zero_grad(self, *args: Any, **kwargs: Any) -> None:
-        self.optimizer.zero_grad(*args, **kwargs)
+    def zero_grad(self, set_to_none: bool | None = None) -> None:
+        """With `set_to_none` unset, the inner optimizer's own default holds."""
+        if set_to_none is None:
+            self.optimizer.zero_grad()
+        else:
+            self.optimizer.zero_grad(set_to_none=set_to_none)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Every rank must add the same group before the same step."""
         self.optimizer.add_param_group(param_group)
+        try:
+            list_parameters(self.param_groups)
+        except TypeError:
+            self.param_groups.pop()
+            raise
 
     def state_dict(self) -> dict[str, Any]:
-        """The inner optimizer's `state_dict`, plus this rank's gossip state. Needs no other rank."""
+        """The inner optimizer's `state_dict`, plus this rank's gossip state. Never waits."""
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
         with _plain_arithmetic():

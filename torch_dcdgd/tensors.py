@@ -1,6 +1,7 @@
 """Single tensors: which ones can be gossiped, their flat views, and their names."""
 
 import gc
+import itertools
 import zlib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -15,12 +16,16 @@ class Flat:
     """A tensor's values as a real vector in memory order, sharing its storage where possible."""
 
     def __init__(self, tensor: Tensor) -> None:
-        order = sorted(range(tensor.dim()), key=lambda dim: -tensor.stride(dim))
+        order = _memory_order(tensor)
         self._ordered = tensor.detach().permute(order)
-        self.has_gaps = not self._ordered.is_contiguous()
-        self._dense = self._ordered.contiguous()
+        if 0 in self._ordered.stride():  # an expanded tensor holds each value only once
+            self._ordered = self._ordered[
+                tuple(slice(None if stride else 1) for stride in self._ordered.stride())
+            ]
+        self._dense = self._ordered.resolve_conj().resolve_neg().contiguous()
+        self.has_gaps = self._dense is not self._ordered
         real = torch.view_as_real(self._dense) if tensor.is_complex() else self._dense
-        self.vector = real.view(-1)
+        self.vector = real.as_strided([real.numel()], [1])  # `view` keeps a lone value's stride
         self.description = f"{str(tensor.dtype).removeprefix('torch.')} {tuple(tensor.shape)}"
         order = [dim for dim in order if tensor.shape[dim] > 1]
         if order != sorted(order):
@@ -42,9 +47,36 @@ class Parameter(NamedTuple):
     index_in_group: int
 
 
+def _memory_order(tensor: Tensor) -> list[int]:
+    return sorted(range(tensor.dim()), key=lambda dim: -tensor.stride(dim))
+
+
+def _is_dense(tensor: Tensor) -> bool:
+    return tensor.is_contiguous() or tensor.detach().permute(_memory_order(tensor)).is_contiguous()
+
+
 def identity(tensor: Tensor) -> tuple[Any, ...]:
-    """Equal for tied weights, whether they are one object or share storage."""
-    return tensor.device, tensor.data_ptr(), tensor.shape, tensor.stride()
+    """Equal for tied weights: one object, or the same memory, even if transposed or reshaped."""
+    extent = tensor.numel() if _is_dense(tensor) else (tensor.shape, tensor.stride())
+    return tensor.device, tensor.data_ptr(), extent
+
+
+def is_trained(tensor: Tensor) -> bool:
+    """Optimizers move whatever has a gradient, and some loops unset `requires_grad` before that."""
+    return tensor.requires_grad or tensor.grad is not None
+
+
+def has_plain_values(tensor: Tensor) -> bool:
+    """Whether `Flat` can reach them. It cannot in a sparse, quantized or wrapped tensor."""
+    if nn.parameter.is_lazy(tensor) or tensor.layout != torch.strided or tensor.is_quantized:
+        return False
+    return tensor.data_ptr() != 0
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    kinds = {kind.__name__ for kind in type(tensor).__mro__}
+    flattened = any(getattr(tensor, mark, False) for mark in ("_is_flat_param", "_fsdp_flattened"))
+    return flattened or bool(kinds & {"DTensor", "ShardedTensor", "FlatParameter"})
 
 
 def list_parameters(groups: list[dict[str, Any]]) -> list[Parameter]:
@@ -52,18 +84,35 @@ def list_parameters(groups: list[dict[str, Any]]) -> list[Parameter]:
     found: dict[tuple[Any, ...], Parameter] = {}
     for number, group in enumerate(groups):
         for index, tensor in enumerate(group["params"]):
+            parameter = Parameter(tensor, number, index)
             if reason := _refusal(tensor):
-                raise TypeError(f"param_groups[{number}]['params'][{index}] {reason}")
-            known = found.get(identity(tensor))
-            if known is None or (tensor.requires_grad and not known.tensor.requires_grad):
-                found[identity(tensor)] = Parameter(tensor, number, index)
-    return [parameter for parameter in found.values() if parameter.tensor.numel()]
+                raise TypeError(f"{_place(parameter)} {reason}")
+            known = found.setdefault(key := identity(tensor), parameter)
+            if is_trained(tensor) and not is_trained(known.tensor):
+                found[key] = parameter
+    parameters = [parameter for parameter in found.values() if parameter.tensor.numel()]
+    _refuse_overlaps([p for p in parameters if is_trained(p.tensor) and _is_dense(p.tensor)])
+    return parameters
+
+
+def _refuse_overlaps(parameters: list[Parameter]) -> None:
+    """Values that two parameters share would be pulled twice, which can diverge."""
+    by_address = sorted(parameters, key=lambda p: (str(p.tensor.device), p.tensor.data_ptr()))
+    for low, high in itertools.pairwise(by_address):
+        distance = high.tensor.data_ptr() - low.tensor.data_ptr()
+        if low.tensor.device == high.tensor.device and distance < low.tensor.nbytes:
+            raise TypeError(
+                f"{_place(high)} overlaps {_place(low)} in part of its memory. Keep one parameter "
+                "and slice it in the forward pass."
+            )
+
+
+def _place(parameter: Parameter) -> str:
+    return f"param_groups[{parameter.group}]['params'][{parameter.index_in_group}]"
 
 
 def _refusal(tensor: Tensor) -> str | None:
-    kinds = {kind.__name__ for kind in type(tensor).__mro__}
-    flattened = any(getattr(tensor, mark, False) for mark in ("_is_flat_param", "_fsdp_flattened"))
-    if flattened or kinds & {"DTensor", "ShardedTensor", "FlatParameter"}:
+    if is_sharded(tensor):
         return (
             "is sharded (FSDP or DTensor). Gossip needs a whole copy of the model on each rank: "
             "pass the unsharded model's parameters."
@@ -74,13 +123,18 @@ def _refusal(tensor: Tensor) -> str | None:
         return "is on the meta device. Give the model real weights before you wrap its optimizer."
     if tensor.layout != torch.strided:
         return f"has layout {tensor.layout}. Parameters must be dense; gradients may be sparse."
+    if tensor.numel() and not has_plain_values(tensor):
+        return (
+            f"is a {type(tensor).__name__} with no plain values to gossip, such as a quantized "
+            "weight. If it is frozen, leave it out of the optimizer."
+        )
     return None
 
 
 def name_of(parameter: Parameter, groups: list[dict[str, Any]]) -> str:
     """For error messages only: it may search all objects for the module that owns the tensor."""
     tensor, group, index = parameter
-    place = f"param_groups[{group}]['params'][{index}], shape {tuple(tensor.shape)}"
+    place = f"{_place(parameter)}, shape {tuple(tensor.shape)}"
     if "param_names" in groups[group]:
         return f"{groups[group]['param_names'][index]} ({place})"
     modules = (found for found in gc.get_objects() if issubclass(type(found), nn.Module))
