@@ -21,7 +21,8 @@ class Correction:
 
     def apply(self, blocks: list[Block], groups: Groups) -> None:
         """x += e"""
-        rates = {number: float(group.get("lr", 1.0)) for number, group in enumerate(groups)}
+        given = (group.get("lr") for group in groups)  # None where the optimizer picks its own
+        rates = {number: 1.0 if lr is None else float(lr) for number, lr in enumerate(given)}
         self._resting = {number for number, rate in rates.items() if rate == 0}
         for block in blocks:
             buffer = self.buffers[block.index]

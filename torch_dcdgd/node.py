@@ -1,4 +1,4 @@
-"""A rank's part in the protocol: set-up, steps, repairs, and the meetings that end a run.
+"""A rank's part in the protocol: steps, repairs, and the meetings that end a run.
 
 Whatever disturbs gossip (a lost link, a checkpoint, new parameters) moves the network to a new
 view. The change spreads from neighbour to neighbour, and each rank answers it with `_repair`.
@@ -19,9 +19,8 @@ from .losses import describe_losses
 from .parameters import Layout
 from .replica import Recurrence, Replica
 from .settings import Settings
+from .startup import join_ranks
 from .stats import Meter
-from .tensors import Flat, checksum
-from .transport import rendezvous
 from .transport.collectives import extremes, swap_notes
 from .transport.fabric import Fabric
 from .transport.network import HASTY_EXIT_SECONDS, Network, PeerFinished, ViewChanged
@@ -55,35 +54,12 @@ class Node:
         self._members = self.network.place.members
         try:
             self.replica = Replica(optimizer, layout, self.network, settings, meter, recurrence)
-            self._set_up(settings)
+            join_ranks(self.replica)
+            self._repair_if_needed()
         except BaseException:
             self.abandon()
             raise
         self.network.find_chore = siblings.join(self)
-
-    def _set_up(self, settings: Settings) -> None:
-        network, replica, layout = self.network, self.replica, self.replica.layout
-        shared, weights = {**settings.shared(), **layout.description}, {"trainable": layout.flats}
-        if settings.init == "broadcast":
-            weights["frozen"] = [Flat(tensor) for tensor in layout.frozen]
-            shared["frozen parameters"] = [flat.description for flat in weights["frozen"]]
-        checksums = {name: checksum(f.vector for f in flats) for name, flats in weights.items()}
-        session, differing = rendezvous.meet(network.fabric, shared, checksums, settings.timeout)
-        network.connect(session)
-        if differing and settings.init == "keep":
-            replica.intact = False
-            self._repair_if_needed()
-            return
-        try:
-            consensus.broadcast_weights(network, [f for name in differing for f in weights[name]])
-        except ViewChanged:
-            raise GossipError(
-                "A rank was lost before all had rank 0's weights; start the run again. "
-                + "; ".join(network.losses)
-            ) from None
-        replica.gossip.adopt_parameters()
-        consensus.declare_agreement(replica.gossip)
-        replica.settle(stepped=False)
 
     def before_update(self) -> None:
         self._prepare()
@@ -199,7 +175,8 @@ class Node:
             warnings.warn(
                 "The ranks' checkpoints do not continue one run exactly (other steps, ranks, "
                 "weights or settings). Gossip restarts from the loaded weights through key "
-                "frames: correct, but not bit for bit.",
+                "frames: correct, but not bit for bit. If these are each rank's own files, load "
+                'the model after wrapping or pass init="keep", as wrapping broadcasts weights.',
                 RuntimeWarning,
                 stacklevel=2,
             )

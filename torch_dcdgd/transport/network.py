@@ -182,7 +182,7 @@ class Network:
             if peer.stalled_since is None:
                 peer.stalled_since = now
             if peer.fault is None and now - peer.silent_since >= self.timeout:
-                peer.fault = f"was silent for {self.timeout:g} s"
+                peer.fault = f"was silent for {self.timeout:g} s (frozen, cut off, busy or blocked)"
                 peer.close()
             if peer.fault is not None:
                 return functools.partial(self.lose, peer.rank, peer.fault)
