@@ -1,0 +1,1 @@
+"""The paper's three experiments, run through the simulator. See docs/paper.md."""
