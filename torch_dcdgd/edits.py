@@ -16,6 +16,11 @@ _FAR_LARGER_THAN_A_STEP = 10.0
 _NOTICEABLE_SHARE = 0.01
 
 
+def _spread_sample(vector: Tensor) -> Tensor:
+    """From end to end, so that a load of some rows shows. Checkpoints hold these values."""
+    return vector[:: max((len(vector) - 1) // (_SAMPLE_VALUES - 1), 1)]
+
+
 class EditWatch:
     def __init__(self, layout: Layout) -> None:
         self.rebind(layout)
@@ -24,11 +29,7 @@ class EditWatch:
         self._step_start = self.settled
 
     def rebind(self, layout: Layout) -> None:
-        starts = (max(flat.vector.numel() - _SAMPLE_VALUES, 0) // 2 for flat in layout.flats)
-        self._views = [
-            flat.vector[start : start + _SAMPLE_VALUES]
-            for flat, start in zip(layout.flats, starts, strict=True)
-        ] or [torch.zeros(0)]
+        self._views = [_spread_sample(flat.vector) for flat in layout.flats] or [torch.zeros(0)]
         self._device = self._views[0].device
         self._scattered = any(view.device != self._device for view in self._views)
 
@@ -52,6 +53,7 @@ class EditWatch:
             noticeable = edit > _NOTICEABLE_SHARE * self._norms(before)
             far = (move > 0) & (edit > _FAR_LARGER_THAN_A_STEP * move)
             loaded = (edit > _LARGER_THAN_A_STEP * move) & (noticeable | far)
+        loaded |= ~edit.isfinite()  # good weights, loaded over NaN
         return set(loaded.nonzero().flatten().tolist())
 
     def settle(self, *, stepped: bool) -> None:

@@ -1,0 +1,154 @@
+"""Sharded parameters are refused, and parameters on an accelerator stay there."""
+
+import warnings
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_dcdgd as dcdgd
+
+from .support import (
+    COMPRESSORS,
+    adam,
+    assert_same,
+    flat,
+    loss_of,
+    mlp,
+    on_ranks,
+    restore,
+    sgd,
+    snapshot,
+    spread,
+    train,
+)
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+@on_ranks(2)
+def test_fsdp2_and_dtensor_parameters_are_refused(rank):
+    from torch.distributed.fsdp import fully_shard
+    from torch.distributed.tensor import Shard, distribute_tensor
+
+    mesh = dist.init_device_mesh("cpu", (2,))
+    sharded = fully_shard(mlp(), mesh=mesh)
+    for model in (sharded, nn.ParameterList([distribute_tensor(torch.ones(4), mesh, [Shard(0)])])):
+        with pytest.raises(TypeError, match="is sharded"):
+            sgd(model)
+    with sgd(mlp()) as optimizer:
+        with pytest.raises(TypeError, match="is sharded"):
+            optimizer.add_param_group({"params": sharded.parameters()})
+        with pytest.raises(TypeError, match="is sharded"):
+            optimizer.average(sharded)
+        assert len(optimizer.param_groups) == 1
+        optimizer.step()
+
+
+@on_ranks(2)
+def test_fsdp1_parameters_are_refused(rank):
+    from torch.distributed.fsdp import FullyShardedDataParallel
+
+    for use_orig_params in (False, True):
+        with warnings.catch_warnings(action="ignore"):
+            model = FullyShardedDataParallel(
+                mlp(), device_id=torch.device("cpu"), use_orig_params=use_orig_params
+            )
+        with pytest.raises(TypeError, match="is sharded"):
+            sgd(model)
+
+
+@on_ranks(2)
+def test_an_optimizer_with_sharded_state_is_refused(rank):
+    with warnings.catch_warnings(action="ignore"):
+        from torch.distributed.optim import ZeroRedundancyOptimizer
+
+    inner = ZeroRedundancyOptimizer(mlp().parameters(), torch.optim.SGD, lr=0.1)
+    with pytest.raises(TypeError, match="ZeroRedundancyOptimizer"):
+        dcdgd.DCDGD(inner)
+
+
+class Packed(torch.Tensor):
+    """A tensor that keeps its values elsewhere, as quantized weights do."""
+
+    def __new__(cls):
+        return torch.Tensor._make_wrapper_subclass(cls, (2, 2))
+
+    @classmethod
+    def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
+        return NotImplemented
+
+
+@pytest.mark.parametrize(
+    ("make_tensor", "words"),
+    [
+        (lambda: torch.empty(3, device="meta"), "meta device"),
+        (nn.UninitializedParameter, "uninitialized"),
+        (lambda: torch.eye(3).to_sparse(), "must be dense"),
+        (Packed, "no plain values"),
+    ],
+)
+def test_parameters_without_plain_values_are_refused(make_tensor, words):
+    with pytest.raises(TypeError, match=words):
+        dcdgd.DCDGD(torch.optim.SGD([make_tensor()]))
+
+
+@needs_cuda
+@on_ranks(2)
+def test_a_model_on_cuda_trains_resumes_and_averages(rank):
+    warnings.filterwarnings("ignore", "Ternary.*guarantees no SNR")
+    for compressor in COMPRESSORS:
+        model = mlp(seed=rank).cuda()
+        with adam(model, compressor=compressor(), period=2) as optimizer:
+            train(model, optimizer, rank, 10)
+            saved = snapshot(model, optimizer)
+            train(model, optimizer, rank, 30, 10)
+            expected = flat(model)
+            restore(model, optimizer, saved)
+            train(model, optimizer, rank, 30, 10)
+            assert_same(flat(model), expected)
+            optimizer.average(model)
+        buffers = optimizer.state_dict()["dcdgd"]["gossip"]["buffers"]
+        assert all(block.is_cuda for blocks in buffers.values() for block in blocks)
+        assert loss_of(model, rank).item() < loss_of(mlp(), rank).item()
+        assert spread(model.cpu()) == 0
+
+
+@needs_cuda
+@on_ranks(2)
+def test_a_model_may_move_to_cuda_after_wrapping_and_overflow_there(rank):
+    model, scaler = mlp(), torch.amp.GradScaler("cuda")
+    with adam(model) as optimizer:
+        model.cuda()
+        for step in range(40):
+            optimizer.zero_grad()
+            with torch.autocast("cuda"):
+                loss = loss_of(model, rank, step) * (torch.inf if (rank, step) == (1, 3) else 1)
+            scaler.scale(loss).backward()
+            scaler.step(optimizer)
+            scaler.update()
+    assert loss_of(model, rank).item() < loss_of(mlp(), rank).item()
+
+
+class BytesToHost(TorchDispatchMode):
+    total = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        from_device = any(isinstance(arg, torch.Tensor) and arg.is_cuda for arg in args)
+        if from_device and isinstance(result, torch.Tensor) and result.is_cpu:
+            self.total += result.nbytes
+        return result
+
+
+@needs_cuda
+@on_ranks(2)
+def test_only_packed_symbols_leave_a_cuda_device(rank):
+    model = mlp(width=50_000).cuda()
+    with sgd(model, lr=1e-4) as optimizer:
+        train(model, optimizer, rank, 2)
+        with BytesToHost() as crossed:
+            optimizer.step()
+    assert 0 < crossed.total < len(flat(model))  # under a byte a value

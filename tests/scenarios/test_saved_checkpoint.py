@@ -1,0 +1,75 @@
+"""Files of format version 1, which every later release must open and continue from.
+
+Never replace them. For a new format, add files: `run_ranks(write_file, 2)`.
+"""
+
+from pathlib import Path
+
+import torch
+
+from tests.problems import settled_state, worst_pull_error
+from torch_dcdgd.checkpoint import FORMAT_VERSION
+
+from .support import assert_same, from_all, on_ranks, wrap
+
+SIZE, SAVED_STEPS = 160, 7
+GOAL = torch.linspace(-1, 1, SIZE)
+
+
+def path_of(rank, version=1):
+    return Path(__file__).parent / "data" / f"version-{version}-rank-{rank}.pt"
+
+
+def start():
+    weight = torch.zeros(SIZE, requires_grad=True)
+    inner = torch.optim.SGD([weight], lr=0.05, momentum=0.5)
+    return weight, wrap(inner, period=2, delay=2, exact=True)
+
+
+def descend(weight, optimizer, rank, steps):
+    """The ranks' own minima lie at 0 and at twice the goal."""
+    for _ in range(steps):
+        weight.grad = weight.detach() - 2 * rank * GOAL
+        optimizer.step()
+
+
+def write_file(rank):
+    weight, optimizer = start()
+    with optimizer:
+        descend(weight, optimizer, rank, SAVED_STEPS)
+        state = {"weight": weight.detach(), "optimizer": optimizer.state_dict()}
+    torch.save(state, path_of(rank, FORMAT_VERSION))
+
+
+def test_the_saved_files_hold_a_run_with_messages_in_flight():
+    for rank in range(2):
+        state = torch.load(path_of(rank))["optimizer"]
+        entry, gossip = state["dcdgd"], state["dcdgd"]["gossip"]
+        assert state["state"][0]["momentum_buffer"].shape == (SIZE,)
+        assert (entry["version"], entry["meter"]["steps"], gossip["clock"]) == (1, 7, 7)
+        owner = [gossip["owner"][key] for key in ("rank", "period", "delay", "exact")]
+        assert owner == [rank, 2, 2, True]
+        assert [message["lossless"] for message in gossip["in_flight"]] == [False, False]
+        for name in ("public", "pull", "correction"):
+            assert [block.shape for block in gossip["buffers"][name]] == [(SIZE // 2,)] * 2
+            assert all(block.any() for block in gossip["buffers"][name])
+
+
+@on_ranks(2)
+def test_the_saved_run_continues_without_key_frames(rank):
+    state = torch.load(path_of(rank))
+    weight, optimizer = start()
+    weight.data.copy_(state["weight"])
+    optimizer.load_state_dict(state["optimizer"])
+    buffers = optimizer.state_dict()["dcdgd"]["gossip"]["buffers"]
+    assert_same(buffers, state["optimizer"]["dcdgd"]["gossip"]["buffers"])
+
+    before = optimizer.stats
+    assert before.steps == SAVED_STEPS
+    descend(weight, optimizer, rank, 1)
+    assert optimizer.stats.bytes_sent - before.bytes_sent < weight.nbytes
+    descend(weight, optimizer, rank, 100)
+    torch.testing.assert_close(weight.detach(), GOAL, rtol=0, atol=0.02)
+    # The pull is true only if the saved messages still decode to what their sender added to p.
+    states = dict(enumerate(from_all(settled_state(optimizer))))
+    assert worst_pull_error(states, optimizer.topology) < 1e-5
