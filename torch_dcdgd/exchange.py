@@ -3,7 +3,6 @@
 import hashlib
 import struct
 from collections import deque
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -22,7 +21,7 @@ _LENGTH = struct.Struct("<I")
 
 class Reply(NamedTuple):
     lossless: bool
-    parts: Iterator[memoryview]
+    parts: deque[memoryview]  # used up in order, so that the message is freed with its last part
 
 
 class Exchange:
@@ -97,7 +96,7 @@ class Exchange:
         for rank, message in self.network.receive(list(self.network.peers), Kind.STEP).items():
             with self.network.blaming(rank):
                 parts = _split(memoryview(message.payload), block_count)
-            replies[rank] = Reply(message.kind is Kind.LOSSLESS_STEP, iter(parts))
+            replies[rank] = Reply(message.kind is Kind.LOSSLESS_STEP, deque(parts))
             self.heard[rank] = chain(message.checksum, self.heard[rank])
         self.history = chain(self.in_flight.popleft().checksum, self.history)
         return replies
@@ -111,7 +110,7 @@ class Exchange:
         """out += sum_j W_ij c_j for the next block. All parts are checked before any is added."""
         compressed, lossless = [], []
         for rank, reply in replies.items():
-            weight, part = self.weight(rank, out.dtype), next(reply.parts)
+            weight, part = self.weight(rank, out.dtype), reply.parts.popleft()
             with self.network.blaming(rank):
                 if reply.lossless:
                     lossless.append((weight, require_finite(read_vector(part, out))))
