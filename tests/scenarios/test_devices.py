@@ -6,9 +6,11 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_dcdgd as dcdgd
+from torch_dcdgd.compressors import arrays
 
 from .support import (
     COMPRESSORS,
@@ -93,6 +95,43 @@ class Packed(torch.Tensor):
 def test_parameters_without_plain_values_are_refused(make_tensor, words):
     with pytest.raises(TypeError, match=words):
         dcdgd.DCDGD(torch.optim.SGD([make_tensor()]))
+
+
+class FloatsReadByHost(TorchFunctionMode):
+    """Counts the values in the calls that would copy them from an accelerator."""
+
+    def __init__(self):
+        super().__init__()
+        self.total, self.float_views = 0, {}
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        names_host = any(isinstance(a, str) and a == "cpu" for a in (*args, *kwargs.values()))
+        name = getattr(function, "__name__", "")
+        reads = name in ("cpu", "numpy", "tolist", "__array__") or (name == "to" and names_host)
+        if reads and args[0].is_floating_point():
+            self.total += args[0].numel()
+        elif reads and args[0].dtype == torch.uint8 and args[0].data_ptr() in self.float_views:
+            self.total += args[0].numel() // 4
+        result = function(*args, **kwargs)
+        if name == "view" and args[0].is_floating_point() and result.dtype == torch.uint8:
+            self.float_views[result.data_ptr()] = result
+        return result
+
+
+@on_ranks(2)
+def test_a_step_hands_the_host_no_vector_of_floats(rank):
+    arrays.NUMPY_ON_CPU = False  # take the accelerator's path
+    shares = {}
+    for compressor in (dcdgd.Quantizer, dcdgd.Identity):
+        model = mlp(width=20_000)
+        with sgd(model, lr=1e-4, compressor=compressor(), exact=True) as optimizer:
+            train(model, optimizer, rank, 1)
+            with FloatsReadByHost() as read:
+                optimizer.step()
+        shares[compressor] = read.total / len(flat(model))
+    assert shares[dcdgd.Quantizer] < 0.05, shares
+    assert shares[dcdgd.Identity] >= 1, shares  # whose message is the floats, so the count works
 
 
 @needs_cuda

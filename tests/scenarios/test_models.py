@@ -100,8 +100,8 @@ def test_complex_scalar_empty_and_strided_parameters_reach_their_mean(rank):
         torch.testing.assert_close(flat(model), mean, rtol=0, atol=1e-5)
         assert_same(backing[:, 1::2], gaps)
 
-        with sgd(model, lr=0.08, period=period) as optimizer:
-            for _ in range(50):
+        with sgd(model, lr=0.2, period=period, compressor=dcdgd.Quantizer(100)) as optimizer:
+            for _ in range(24):
                 optimizer.zero_grad()
                 sum((tensor - 3).abs().square().sum() for tensor in model).backward()
                 optimizer.step()
