@@ -48,7 +48,7 @@ class Parameter(NamedTuple):
 
 
 def _memory_order(tensor: Tensor) -> list[int]:
-    return sorted(range(tensor.dim()), key=lambda dim: -tensor.stride(dim))
+    return sorted(range(tensor.dim()), key=tensor.stride().__getitem__, reverse=True)
 
 
 def _is_dense(tensor: Tensor) -> bool:
