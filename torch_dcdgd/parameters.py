@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .errors import GossipError
-from .tensors import Flat, list_parameters, name_of
+from .tensors import Flat, is_trained, list_parameters, name_of
 
 BLOCK_VALUES = 1 << 20  # bounds scratch memory; each block is compressed on its own
 _SMALL_VALUES = 1 << 14  # below this, a tensor costs less in a batch than in its own operations
@@ -67,7 +67,10 @@ class Block:
         return self.scratch
 
     def write(self, vector: Tensor) -> None:
-        torch._foreach_copy_(self._views, self._split(vector))
+        if self.is_narrow or len(self._views) == 1:
+            torch._foreach_copy_(self._views, self._split(vector))
+        else:  # makes no Python object for each tensor
+            torch.split_with_sizes_copy(vector, self._sizes, out=self._views)
 
     def add(self, vector: Tensor) -> None:
         torch._foreach_add_(self._views, self._split(vector))
@@ -83,6 +86,8 @@ class Block:
         return result
 
     def may_be_non_finite(self) -> bool:
+        if len(self._views) == 1:
+            return not math.isfinite(self._views[0].sum(dtype=self.dtype))
         if self.size < _SMALL_VALUES * len(self._views):
             return not math.isfinite(self.read().sum())
         return not math.isfinite(sum(view.sum(dtype=self.dtype) for view in self._views))
@@ -94,8 +99,8 @@ class Layout:
     def __init__(self, groups: Groups, period: int) -> None:
         parameters = list_parameters(groups)
         self._signature = _signature(groups)
-        self.trainable = [p for p in parameters if p.tensor.requires_grad]
-        self.frozen = [p.tensor for p in parameters if not p.tensor.requires_grad]
+        self.trainable = [p for p in parameters if is_trained(p.tensor)]
+        self.frozen = [p.tensor for p in parameters if not is_trained(p.tensor)]
         self.flats = [Flat(parameter.tensor) for parameter in self.trainable]
         self._copies = [flat for flat in self.flats if flat.has_gaps]
         self.size = sum(flat.vector.numel() for flat in self.flats)
@@ -155,9 +160,10 @@ class Layout:
             block.scratch = buffers[home][: block.size]
 
 
-def _signature(groups: Groups) -> list[list[tuple[bool, int]]]:
+def _signature(groups: Groups) -> list[tuple[list[bool], list[int]]]:
     """Changes when a parameter is added, frozen, unfrozen, or given other storage."""
-    return [[(p.requires_grad, p.data_ptr()) for p in group["params"]] for group in groups]
+    lists = (group["params"] for group in groups)
+    return [(list(map(is_trained, ps)), list(map(Tensor.data_ptr, ps))) for ps in lists]
 
 
 def _cut(pieces: list[Piece], count: int) -> Iterator[list[Piece]]:
