@@ -39,7 +39,7 @@ def make_parser() -> command.Parser:
     add("--dirichlet", type=positive, metavar="ALPHA", help="skew the shards' labels; 0.1 is harsh")
     add("--epochs", type=positive, default=3.0, help="passes over the data; may be a fraction")
     add("--batch-size", type=at_least(2), default=64, help="images a step on each rank")
-    add("--lr", type=positive, default=0.1, help="the peak learning rate")
+    add("--lr", type=positive, default=0.2, help="the peak learning rate")
     add("--autocast", choices=("auto", "on", "off"), default="auto", help="compute in bfloat16")
     add("--ddp", action="store_true", help="all-reduce the gradients instead of gossiping")
     add("--out", type=Path, metavar="DIR", help="write summary.json and model.pt")
