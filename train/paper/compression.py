@@ -72,9 +72,11 @@ class Compression:
                 axes.set(title=f"bound {decibels} dB", ylabel=MEASURES[measure], xlim=(-0.5, 1.5))
                 axes.grid(True, axis="y", alpha=0.3)
             panel["snr"].axhline(10 * np.log10(snr), color="black", linestyle="--", linewidth=1)
-            panel["real_bits"].sharey(panel["paper_bits"])
-            for measure in ("bias", "paper_bits"):
-                panel[measure].set_ylim(bottom=0)
+            panel["bias"].set_ylim(bottom=0)
+            costs = panel["paper_bits"], panel["real_bits"]
+            most = max(axes.get_ylim()[1] for axes in costs)
+            for axes in costs:
+                axes.set_ylim(0, most)
         display.save(figure, folder / "paper-compressors.png")
         title = f"Means over {self.vectors} vectors"
         return display.table(title, (_row(*case, found) for case, found in cases.items()))
