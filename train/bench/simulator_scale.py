@@ -78,7 +78,10 @@ def main(argv: list[str] | None = None) -> None:
     examples = problem.load().to(torch.float32)
     cases = list(itertools.product(("ring", "exponential"), args.nodes))
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        costs = [pool.submit(measure, examples, *case, args.steps).result() for case in tqdm(cases)]
+        costs = [
+            pool.submit(measure, examples, graph, nodes, args.steps).result()
+            for graph, nodes in tqdm(cases)
+        ]
     print(
         markdown(
             "The simulator's cost",

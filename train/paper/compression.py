@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from paper import display
 from paper.bit_counts import paper_bits
-from paper.jobs import Arrays, Job, Results
+from paper.jobs import Arrays, Job, Key, Results
 from torch_dcdgd import Compressor, Hybrid, Quantizer, Sparsifier, Ternary
 
 DIMENSIONS = (20, 50)
@@ -79,7 +79,7 @@ class Compression:
                 axes.set_ylim(0, most)
         display.save(figure, folder / "paper-compressors.png")
         title = f"Means over {self.vectors} vectors"
-        return display.table(title, (_row(*case, found) for case, found in cases.items()))
+        return display.table(title, (_row(case, found) for case, found in cases.items()))
 
 
 def _draw_box(axes: Axes, values: np.ndarray, dimension: int, name: str) -> None:
@@ -99,7 +99,8 @@ def _draw_box(axes: Axes, values: np.ndarray, dimension: int, name: str) -> None
     )
 
 
-def _row(decibels: int, dimension: int, name: str, found: Arrays) -> dict[str, str]:
+def _row(case: Key, found: Arrays) -> dict[str, str]:
+    decibels, dimension, name = case
     formula = found["paper_bits"].mean()
     return {
         "bound": f"{decibels} dB",

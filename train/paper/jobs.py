@@ -48,7 +48,9 @@ def run_jobs(jobs: list[Job], folder: Path, workers: int, *, resume: bool) -> Re
 
 def _finish_each(jobs: list[Job], folder: Path, workers: int) -> Generator[None, None, None]:
     if workers == 1:
-        yield from (_run(job, folder) for job in jobs)
+        for job in jobs:
+            _run(job, folder)
+            yield
         return
     # A process holds one simulation at a time, and more threads would only slow its tiny tensors.
     context = multiprocessing.get_context("spawn")
