@@ -73,6 +73,6 @@ def test_report_shows_stored_runs_and_marks_the_gaps(tmp_path, capsys):
     assert draw(Study(store), MLP, [DDP()], tmp_path / "alone.png")
     main(["mlp", "--report", "--out", str(tmp_path)])
     printed = capsys.readouterr().out
-    assert "| DDP | 0.1 | 81.00 ± 1.00 | 81.00 ± 1.00 | 5.0 | 10.0 | 8.0 | 0.0 |" in printed
+    assert "| DDP | 0.1 | 81.00 ± 1.00 | 81.00 ± 1.00 | 3 | 5.0 | 10.0 | 8.0 | 0.0 |" in printed
     assert "| DDP fp16 | not run |" in printed
     assert (tmp_path / "mlp.png").read_bytes().startswith(b"\x89PNG")

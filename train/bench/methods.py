@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 import torch.distributed as dist
@@ -141,11 +142,12 @@ class LocalSGD(Method):
 
     def start(self, recipe: Recipe) -> Trainer:
         inner = recipe.optimizer()
+        everyone = cast(dist.ProcessGroup, dist.group.WORLD)
         averager = averagers.PeriodicModelAverager(self.period, warmup_steps=self.period)
         optimizer = PostLocalSGDOptimizer(inner, averager)
         return Trainer(
             recipe.stepper(recipe.model, optimizer),
-            lambda: utils.average_parameters(recipe.model.parameters(), dist.group.WORLD),
+            lambda: utils.average_parameters(recipe.model.parameters(), everyone),
         )
 
     def timing_steps(self, slow: bool) -> tuple[int, int]:

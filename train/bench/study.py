@@ -1,12 +1,13 @@
 """The rules of measurement, the same for every method."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from statistics import fmean
 
 from bench.methods import Method
 from bench.runs import Link, Mark, Result, Run
-from bench.store import Store
+from bench.store import NotMeasuredError, Store
 from bench.workloads import Workload
 
 TARGET_ACCURACY = 87.0
@@ -81,17 +82,19 @@ class Study:
     def results(self, workload: Workload, method: Method, steps: int | None = None) -> list[Result]:
         """One whole run a seed at the tuned rate, on the unlimited link."""
         run = replace(self.tuned(workload, method), steps=steps or workload.steps)
-        return [self.store.result(replace(run, seed=seed)) for seed in range(self.seeds)]
+        results = [self.store.result(run)]
+        with suppress(NotMeasuredError):  # a report of a stopped study shows the seeds that it has
+            for seed in range(1, self.seeds):
+                results.append(self.store.result(replace(run, seed=seed)))
+        return results
 
     def whole_run(self, workload: Workload, method: Method, link: Link) -> Result:
         return self.store.result(replace(self.tuned(workload, method), link=link))
 
     def pace(self, workload: Workload, method: Method, link: Link) -> Pace:
         slow = link.megabits is not None and link.megabits < 100
-        run = self.tuned(workload, method)
-        return Pace(
-            self.store.result(replace(run, link=link, timed_steps=method.timing_steps(slow)))
-        )
+        run = Run(workload, method, workload.central_lr, workload.steps, link=link)
+        return Pace(self.store.result(replace(run, timed_steps=method.timing_steps(slow))))
 
     def steps_to_target(self, workload: Workload, method: Method, averaged: bool) -> float | None:
         """The length of schedule that ends at the target, between the two budgets around it.

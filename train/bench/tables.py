@@ -127,6 +127,7 @@ class Tables:
             "lr": lambda method: f"{self.study.tuned(self.workload, method).lr:g}",
             "own model": lambda method: scores(method, averaged=False),
             "averaged": lambda method: scores(method, averaged=True),
+            "seeds": lambda method: str(len(self.study.results(self.workload, method))),
         }
 
     def _spread(self, marks: list[Mark]) -> str:
