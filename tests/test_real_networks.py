@@ -85,7 +85,7 @@ def test_six_firewalled_hosts_finish_without_the_rendezvous_host(tmp_path):
             agents.append(start_agent(hosts, rank, tmp_path))
             cleanup.callback(kill_host, agents[-1])
         deadline = time.monotonic() + 600
-        while not list((tmp_path / "0").glob("*.pt")):  # training is under way
+        while not (tmp_path / "0" / "rank0-step50.pt").exists():  # training is under way
             assert time.monotonic() < deadline
             assert all(agent.poll() is None for agent in agents), (tmp_path / "0.log").read_text()
             time.sleep(0.02)

@@ -98,6 +98,6 @@ def test_every_process_ends_as_it_should(outcomes, ending):
 
 def test_ctrl_c_ends_busy_and_waiting_ranks(outcomes):
     for code, log in outcomes["interrupt all"]:
-        # A rank may see its neighbour leave just before its own signal arrives.
+        # A rank may see its neighbor leave just before its own signal arrives.
         assert code in (-signal.SIGINT, 1), log
         assert "KeyboardInterrupt" in log or "PeerLostError" in log

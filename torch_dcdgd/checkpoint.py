@@ -1,7 +1,7 @@
 """The wrapper's entry in a `state_dict`: tensors and plain containers only.
 
 A rank saves the messages that it has sent itself, and sends them again on resume. So saving
-never waits for a neighbour. See docs/checkpoints.md.
+never waits for a neighbor. See docs/checkpoints.md.
 """
 
 import dataclasses

@@ -20,7 +20,7 @@ def broadcast_weights(network: Network, flats: list[Flat]) -> None:
 
 
 def declare_agreement(gossip: Gossip) -> None:
-    """Record that every neighbour has this rank's p, so that s = 0 is true."""
+    """Record that every neighbor has this rank's p, so that s = 0 is true."""
     history = checksum(gossip.public)
     gossip.exchange.restart(history, dict.fromkeys(gossip.exchange.network.peers, history))
 

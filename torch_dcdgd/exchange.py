@@ -1,7 +1,6 @@
-"""Slices on their way to and from the neighbours: one message a step, one part a block."""
+"""Slices on their way to and from the neighbors: one message a step, one part a block."""
 
 import hashlib
-import struct
 from collections import deque
 from typing import NamedTuple
 
@@ -10,13 +9,12 @@ from torch import Tensor
 
 from .compressors.base import MessageError
 from .parameters import Block, Layout
+from .payloads import LENGTH_BYTES, PayloadWriter, split_payload
 from .settings import Settings
 from .stats import Meter
 from .transport.collectives import host_bytes, read_vector
-from .transport.frames import Buffer, FrameError, Kind, Message, chain
+from .transport.frames import FrameError, Kind, Message, chain
 from .transport.network import Network
-
-_LENGTH = struct.Struct("<I")
 
 
 class Reply(NamedTuple):
@@ -35,16 +33,17 @@ class Exchange:
         self._weights = settings.topology.neighbors(network.fabric.rank)
         self._parameter_count = layout.size
         self._generators: dict[torch.device, torch.Generator] = {}
-        self._parts: list[Buffer] = []
-        network.allow_step_bytes(max(map(self._most_bytes, layout.slices)))
+        most_bytes = max(map(self._most_bytes, layout.slices))
+        self._payload = PayloadWriter(most_bytes)
+        network.allow_step_bytes(most_bytes)
 
     def _most_bytes(self, blocks: list[Block]) -> int:
         likes = (block.scratch for block in blocks)
-        return sum(_LENGTH.size + max(self.codec.max_bytes(like), like.nbytes) for like in likes)
+        return sum(LENGTH_BYTES + max(self.codec.max_bytes(like), like.nbytes) for like in likes)
 
     def restart(self, history: int, heard: dict[int, int]) -> None:
         self.in_flight.clear()
-        self._parts.clear()
+        self._payload.take()
         self.history, self.heard = history, heard
 
     def weight(self, rank: int, dtype: torch.dtype) -> float:
@@ -56,15 +55,15 @@ class Exchange:
         return sum(self.weight(rank, dtype) for rank in self.network.peers)
 
     def encode(self, block: Block, vector: Tensor, clock: int) -> Tensor:
-        """Add `vector` to the next message, and overwrite it with what neighbours will decode."""
+        """Add `vector` to the next message, and overwrite it with what neighbors will decode."""
         part, signal, noise = self.codec.compress(vector, self._generator(block, clock))
         self.meter.signal += signal
         self.meter.noise += noise
-        self._parts.append(part)
+        self._payload.add(part)
         return vector
 
     def encode_losslessly(self, vector: Tensor) -> None:
-        self._parts.append(bytes(host_bytes(vector)))
+        self._payload.add(bytes(host_bytes(vector)))
 
     def _generator(self, block: Block, clock: int) -> torch.Generator:
         """Seeded anew for each block, so the random stream's whole state is the seed and clock."""
@@ -75,17 +74,14 @@ class Exchange:
         return self._generators[block.device].manual_seed(seed)
 
     def send(self, *, lossless: bool = False) -> None:
-        parts = self._parts
-        payload = b"".join([*(_LENGTH.pack(len(part)) for part in parts[:-1]), *parts])
-        parts.clear()  # before the frames copy the payload again
         kind = Kind.LOSSLESS_STEP if lossless else Kind.STEP
-        message = self.network.send(self.network.peers, kind, payload)
+        message = self.network.send(self.network.peers, kind, self._payload.take())
         self.in_flight.append(message)
         self.meter.message_bits += 8 * message.wire_bytes
         self.meter.parameter_steps += self._parameter_count
 
     def send_again(self) -> None:
-        """After a resume, the neighbours lack the messages that were in flight at the save."""
+        """After a resume, the neighbors lack the messages that were in flight at the save."""
         for _ in range(len(self.in_flight)):
             kind, payload, *_ = self.in_flight.popleft()
             self.in_flight.append(self.network.send(self.network.peers, kind, payload))
@@ -95,7 +91,7 @@ class Exchange:
         replies = {}
         for rank, message in self.network.receive(list(self.network.peers), Kind.STEP).items():
             with self.network.blaming(rank):
-                parts = _split(memoryview(message.payload), block_count)
+                parts = split_payload(memoryview(message.payload), block_count)
             replies[rank] = Reply(message.kind is Kind.LOSSLESS_STEP, deque(parts))
             self.heard[rank] = chain(message.checksum, self.heard[rank])
         self.history = chain(self.in_flight.popleft().checksum, self.history)
@@ -131,16 +127,3 @@ def require_finite(vector: Tensor) -> Tensor:
     if not vector.isfinite().all():
         raise FrameError("a vector holds NaN or infinity")
     return vector
-
-
-def _split(payload: memoryview, count: int) -> list[memoryview]:
-    start = _LENGTH.size * max(count - 1, 0)
-    if len(payload) < start or (payload and not count):
-        raise FrameError(f"a step message of {len(payload)} bytes cannot hold {count} blocks")
-    parts = []
-    for (length,) in _LENGTH.iter_unpack(payload[:start]):
-        parts.append(payload[start : start + length])
-        start += length
-    if start > len(payload):
-        raise FrameError("the blocks of a step message are longer than the message")
-    return [*parts, payload[start:]]

@@ -1,6 +1,6 @@
 """The recurrence. docs/algorithm.md derives it from the paper's Algorithm 1.
 
-A rank has its parameters x, the copy p that its neighbours know, and their pull
+A rank has its parameters x, the copy p that its neighbors know, and their pull
 s = sum_j W_ij (p_j - p_i). After the optimizer has moved x:
 
     for the slice sent `delay` steps ago:   s += sum_j W_ij (c_j - c_i);  x += s

@@ -1,4 +1,4 @@
-"""Key frames: neighbours swap their parameters losslessly, and rebuild the pull from them."""
+"""Key frames: neighbors swap their parameters losslessly, and rebuild the pull from them."""
 
 from .exchange import require_finite
 from .gossip import Gossip
@@ -8,7 +8,7 @@ from .transport.network import VECTOR_WINDOW
 
 
 def rebuild_pull(gossip: Gossip) -> None:
-    """Set p = x and s = sum_j W_ij (p_j - p_i) over live links. Every neighbour must call it."""
+    """Set p = x and s = sum_j W_ij (p_j - p_i) over live links. Every neighbor must call it."""
     exchange, network = gossip.exchange, gossip.exchange.network
     gossip.adopt_parameters()
     if gossip.correction is not None:

@@ -1,7 +1,7 @@
 """A rank's part in the protocol: steps, repairs, and the meetings that end a run.
 
 Whatever disturbs gossip (a lost link, a checkpoint, new parameters) moves the network to a new
-view. The change spreads from neighbour to neighbour, and each rank answers it with `_repair`.
+view. The change spreads from neighbor to neighbor, and each rank answers it with `_repair`.
 """
 
 import contextlib
@@ -44,7 +44,7 @@ class Node:
             delay=settings.delay,
         )
         self.closed = self.busy = self.repairing = self.gathering = False
-        self._out_of_step = False  # the neighbours cannot know where this rank's stream stands
+        self._out_of_step = False  # the neighbors cannot know where this rank's stream stands
         self._resuming = False
         self._resumed_sample: Tensor | None = None
         self._first_sent = 0  # the clock of the first step message under this view
@@ -86,7 +86,7 @@ class Node:
         self._repair_if_needed()
 
     def resume(self, sample: Tensor | None) -> None:
-        """A checkpoint was loaded. The next operation checks it against the neighbours'."""
+        """A checkpoint was loaded. The next operation checks it against the neighbors'."""
         self._out_of_step = self._resuming = True
         self._resumed_sample = sample
 
@@ -182,7 +182,7 @@ class Node:
             )
 
     def is_behind(self) -> bool:
-        """Whether a neighbour has taken a step that this rank has not."""
+        """Whether a neighbor has taken a step that this rank has not."""
         if self.closed or self._out_of_step or self.network.failure is not None:
             return False
         received = self.network.steps_received()

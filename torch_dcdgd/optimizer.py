@@ -56,7 +56,7 @@ def _plain_arithmetic() -> Iterator[None]:
 
 
 class DCDGD(Optimizer):
-    """Wraps an optimizer so that each step also gossips with this rank's graph neighbours.
+    """Wraps an optimizer so that each step also gossips with this rank's graph neighbors.
 
     Every rank must create its wrappers in the same order. With no process group it is one node,
     and equals the bare optimizer:
@@ -78,7 +78,7 @@ class DCDGD(Optimizer):
         init: "broadcast" gives all ranks rank 0's weights; "keep" leaves each its own.
         group: the process group whose ranks gossip; the default group unless given.
         seed: of the compressor's private random stream. Ranks draw different numbers from it.
-        timeout: how long a neighbour may be silent, in seconds or as a timedelta.
+        timeout: how long a neighbor may be silent, in seconds or as a timedelta.
         on_peer_loss: "raise" ends every rank with `PeerLostError`; "continue" drops the link.
     """
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -75,7 +75,7 @@ class Block:
     def add(self, vector: Tensor) -> None:
         torch._foreach_add_(self._views, self._split(vector))
 
-    def _split(self, vector: Tensor) -> Sequence[Tensor]:
+    def _split(self, vector: Tensor) -> tuple[Tensor, ...]:
         return (vector,) if len(self._sizes) == 1 else vector.split_with_sizes(self._sizes)
 
     def rounded(self, vector: Tensor) -> Tensor:
@@ -132,7 +132,7 @@ class Layout:
                 if not self.flats[owner].vector.isfinite().all():
                     raise GossipError(
                         f"{name_of(self.trainable[owner], groups)} is not finite: it holds NaN or "
-                        "infinity. Nothing was sent, so the neighbours are unharmed. Lower the "
+                        "infinity. Nothing was sent, so the neighbors are unharmed. Lower the "
                         "learning rate, clip the gradients, or load a checkpoint."
                     )
 

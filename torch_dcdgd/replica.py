@@ -27,7 +27,7 @@ class Replica:
     ) -> None:
         self.optimizer, self.network, self.settings = optimizer, network, settings
         self.meter = meter
-        self.clock = 0  # gossip steps so far; neighbours' messages pair up by it
+        self.clock = 0  # gossip steps so far; neighbors' messages pair up by it
         self.idle_until = 0  # after a repair, a rank that was behind catches up without gossip
         self.intact = True  # whether p and s mean what they should
         self._recurrence = recurrence

@@ -10,12 +10,12 @@ class Stats:
 
     Attributes:
         steps: calls of `step`.
-        bytes_sent: all frames on all links, with headers, key frames and averages.
+        bytes_sent: on all links, with headers, key frames and averages, but not heartbeats.
         bytes_received: likewise, counted when they are used.
         bits_per_param: one outgoing step message's bits, with headers, per parameter and step.
         snr: the energy of all differences sent over that of their compression noise.
-        wait_seconds: time spent blocked on neighbours.
-        live_neighbors: the neighbours that this rank still has a link to.
+        wait_seconds: time spent blocked on neighbors.
+        live_neighbors: the neighbors that this rank still has a link to.
         live_ranks: the ranks that it can still reach through them, itself included.
     """
 

@@ -200,7 +200,7 @@ def test_mismatched_checkpoints_resume_through_key_frames_with_a_true_pull(rank,
     is_told = rank == 0 and case != "a bare optimizer's"
     with pytest.warns(RuntimeWarning, match="key frames") if is_told else contextlib.nullcontext():
         optimizer.step()
-    # No weight was lost: a step with no gradient moves a rank about as far as its neighbours are.
+    # No weight was lost: a step with no gradient moves a rank about as far as its neighbors are.
     assert (flat(model) - loaded[rank]).norm() <= 2 * (loaded - loaded[rank]).norm(dim=1).max()
     train(model, optimizer, rank, 5)
     optimizer.close()  # a rank with no checkpoint joins the key frames a step or two late

@@ -52,7 +52,7 @@ def resources(rank):
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="counts sockets through /proc")
 def test_sockets_follow_the_degree_and_close_frees_them():
-    # For each of two neighbours, one connection and gloo's listener.
+    # For each of two neighbors, one connection and gloo's listener.
     assert set(run_ranks(resources, 3)) == set(run_ranks(resources, 6)) == {(4, 1, 0)}
 
 

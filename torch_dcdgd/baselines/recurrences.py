@@ -29,7 +29,7 @@ class _Synchronous(Gossip):
 
 
 class DampedMixing(_Synchronous):
-    """QDGD: x_i += (sum_j W_ij (Q(x_j) - x_i) + u_i) / sqrt(t), over the neighbours j."""
+    """QDGD: x_i += (sum_j W_ij (Q(x_j) - x_i) + u_i) / sqrt(t), over the neighbors j."""
 
     def step(self, clock: int, groups: Groups) -> None:
         exchange = self.exchange

@@ -62,7 +62,7 @@ class QDGD(_Rounded):
 
 
 class ADCDGD(_Rounded):
-    """Amplified-differential DGD: sends what the neighbours lack, times t^gamma, rounded.
+    """Amplified-differential DGD: sends what the neighbors lack, times t^gamma, rounded.
 
     `gamma` is above 1/2. `compressor` is `GridRounding()` unless given, and `step` raises
     `GridOverflowError` once the amplified values outgrow it. `options` are as for `DGD`.

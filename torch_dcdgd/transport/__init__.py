@@ -1,1 +1,1 @@
-"""Bytes between neighbours. Nothing here knows about parameters or compression."""
+"""Bytes between neighbors. Nothing here knows about parameters or compression."""

@@ -57,7 +57,7 @@ def _receive_notes(network: Network, ranks: Collection[int], length: int) -> dic
 
 
 def swap_notes(network: Network, note: list[int]) -> dict[int, list[int]]:
-    """Give every neighbour this note, and return theirs."""
+    """Give every neighbor this note, and return theirs."""
     network.send(network.peers, Kind.NOTE, pack_integers(note))
     return _receive_notes(network, list(network.peers), len(note))
 

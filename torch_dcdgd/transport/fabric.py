@@ -23,7 +23,7 @@ class Monitor(Protocol):
 
 
 class Link(Protocol):
-    """An ordered stream of frames to one neighbour."""
+    """An ordered stream of frames to one neighbor."""
 
     frames_delivered: int
 

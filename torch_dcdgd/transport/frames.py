@@ -1,5 +1,6 @@
 """Messages cut into checked frames, and put together again. See docs/wire-format.md."""
 
+import mmap
 import struct
 import zlib
 from collections.abc import Mapping
@@ -41,6 +42,11 @@ class Message(NamedTuple):
     payload: Buffer
     checksum: int
     wire_bytes: int
+
+
+def lazy_buffer(size: int) -> mmap.mmap:
+    """Takes memory only as it is written, and returns it when freed, which the heap may not."""
+    return mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
 
 
 def chain(checksum: int, history: int) -> int:
@@ -88,8 +94,8 @@ class FrameReader:
         self._start_message()
 
     def _start_message(self) -> None:
-        self._payload = bytearray()
-        self._checksum = self._wire_bytes = 0
+        self._parts: mmap.mmap | None = None
+        self._length = self._checksum = self._wire_bytes = 0
 
     def feed(self, frame: memoryview) -> Message | None:
         """Take one frame, which may be followed by padding. Return the message that it ends."""
@@ -105,9 +111,9 @@ class FrameReader:
             raise FrameError(f"frame kind {code} is unknown")
         kind = _KINDS[code]
         limit = max(self._limits.values()) if kind is Kind.PART else self._limits.get(kind, 0)
-        if len(self._payload) + length > limit:
+        if self._length + length > limit:
             raise FrameError(
-                f"a {kind.name} message of {len(self._payload) + length} bytes is longer than "
+                f"a {kind.name} message of {self._length + length} bytes is longer than "
                 f"the {limit} that it can need"
             )
         body = frame[HEADER_BYTES : HEADER_BYTES + length]
@@ -120,11 +126,18 @@ class FrameReader:
                 f"a frame was repeated or out of order: {sequence} came, {self._sequence} was due"
             )
         self._sequence = (sequence + 1) % _SEQUENCE_SPAN
-        self._payload += body
+        self._length += length
         self._checksum = chain(body_checksum, self._checksum)
         self._wire_bytes += HEADER_BYTES + length
+        if kind is Kind.PART and self._parts is None:
+            self._parts = lazy_buffer(limit)
+        if self._parts is None:
+            payload: Buffer = bytearray(body)
+        else:
+            self._parts.write(body)
+            payload = memoryview(self._parts)[: self._length]
         if kind is Kind.PART:
             return None
-        message = Message(kind, self._payload, self._checksum, self._wire_bytes)
+        message = Message(kind, payload, self._checksum, self._wire_bytes)
         self._start_message()
         return message

@@ -1,11 +1,13 @@
 """One link, on the point-to-point sends of a two-rank gloo group."""
 
 import contextlib
+import functools
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable
 from datetime import timedelta
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -22,6 +24,8 @@ _FRAME_TAG, _UNUSED_TAG = 0, 1
 # Silence is judged by the waiting rank, which then ends these background waits with close().
 _UNTIL_CLOSED = timedelta(days=3650)
 
+Group = Any  # a ProcessGroupGloo, whose type stub lacks send and recv
+
 
 def frame_bytes() -> int:
     return 4 << 10 if PAD_FRAMES else FRAME_BYTES
@@ -30,13 +34,13 @@ def frame_bytes() -> int:
 class GlooLink:
     def __init__(
         self,
-        group: "dist.ProcessGroupGloo",
+        group: Group,
         lock: "threading.RLock",
         on_frame: Callable[[memoryview], None],
         on_close: Callable[[], None],
     ) -> None:
         self.frames_delivered = 0
-        self._group: dist.ProcessGroupGloo | None = group
+        self._group: Group | None = group
         self._other = 1 - group.rank()
         self._sending = threading.Condition(lock)  # guards the next three and `_group`
         self._unposted: deque[tuple[bytes, memoryview]] = deque()
@@ -47,13 +51,11 @@ class GlooLink:
             (group.recv([buffer], self._other, _FRAME_TAG), buffer, buffer.numpy().data)
             for buffer in torch.empty(shape, dtype=torch.uint8, device="cpu")
         )
-        self.threads = [
-            threading.Thread(target=job, args=args, name="dcdgd-link", daemon=True)
-            for job, args in [
-                (self._receive, (group, receives, on_frame, on_close)),
-                (self._finish_sends, (group,)),
-            ]
+        jobs = [
+            functools.partial(self._receive, group, receives, on_frame, on_close),
+            functools.partial(self._finish_sends, group),
         ]
+        self.threads = [threading.Thread(target=j, name="dcdgd-link", daemon=True) for j in jobs]
         for thread in self.threads:
             thread.start()
 
@@ -78,7 +80,7 @@ class GlooLink:
     def _has_batch(self) -> bool:
         return len(self._posted) >= _SENDS_PER_BATCH or self._posted_bytes >= _SEND_WINDOW_BYTES
 
-    def _finish_sends(self, group: "dist.ProcessGroupGloo") -> None:
+    def _finish_sends(self, group: Group) -> None:
         """Keep each tensor, and the group, alive until gloo has let go of it."""
         while self._group or self._posted:
             with self._sending:
@@ -107,7 +109,7 @@ class GlooLink:
 
     def _receive(
         self,
-        group: "dist.ProcessGroupGloo",
+        group: Group,
         receives: "deque[tuple[dist.Work, torch.Tensor, memoryview]]",
         on_frame: Callable[[memoryview], None],
         on_close: Callable[[], None],

@@ -1,4 +1,4 @@
-"""A rank's links to its neighbours: bounded waits, and what happens when one fails."""
+"""A rank's links to its neighbors: bounded waits, and what happens when one fails."""
 
 import contextlib
 import functools
@@ -31,7 +31,7 @@ class ViewChanged(Exception):
 
 
 class PeerFinished(Exception):
-    """A neighbour ended its run without close() while this rank was closing."""
+    """A neighbor ended its run without close() while this rank was closing."""
 
 
 class Network:
@@ -136,7 +136,7 @@ class Network:
             chore()
 
     def steps_received(self) -> int:
-        """The most step messages that any neighbour has sent under this view."""
+        """The most step messages that any neighbor has sent under this view."""
         inboxes = (peer.inboxes[self.view] for peer in self.peers.values())
         return max((inbox.steps_received for inbox in inboxes), default=0)
 
@@ -163,13 +163,13 @@ class Network:
         return self._beat_seconds
 
     def has_news(self) -> bool:
-        """Whether a neighbour has begun a repair that follows from a lost link."""
+        """Whether a neighbor has begun a repair that follows from a lost link."""
         views = (peer.view for peer in self.peers.values())
         return any(view.down and self.view.merged(view) != self.view for view in views)
 
     def _find_trouble(self, missing: list[Peer]) -> Chore | None:
         for network in [self] if self._survive else [self, *self._same_thread]:
-            # A neighbour that another wrapper has stopped is not the one to blame.
+            # A neighbor that another wrapper has stopped is not the one to blame.
             if network.failure is not None and (network is self or not network._has_left):
                 return network._raise_failure
         # Without a loss, a new generation counts only once the frames before it are used up.
@@ -199,7 +199,7 @@ class Network:
         raise ViewChanged
 
     def move_to(self, view: View) -> None:
-        """Adopt this view and all that the neighbours know, and tell them."""
+        """Adopt this view and all that the neighbors know, and tell them."""
         with self.fabric.monitor:
             for peer in self.peers.values():
                 view = view.merged(peer.view)
@@ -230,7 +230,7 @@ class Network:
         if (absence := self._absence_that_cost_every_link()) is not None:
             message = (
                 f"This rank ({label(self.fabric.rank)}) was dropped: it was silent for "
-                f"{absence:.1f} s with timeout={self.timeout:g}, and its neighbours closed their "
+                f"{absence:.1f} s with timeout={self.timeout:g}, and its neighbors closed their "
                 f"links ({', '.join(map(label, self.peers))})."
             )
             self._fail(PeerLostError(message, self.fabric.rank))
@@ -274,7 +274,7 @@ class Network:
         raise PeerLostError(f"{failure} {advice}", failure.rank)
 
     def say_bye(self) -> None:
-        """Each neighbour answers by closing the link, once it has everything sent before."""
+        """Each neighbor answers by closing the link, once it has everything sent before."""
         with self.fabric.monitor:
             if not self._has_left:
                 self._has_left = True

@@ -1,4 +1,4 @@
-"""One neighbour: its link, and the messages from it that wait to be used."""
+"""One neighbor: its link, and the messages from it that wait to be used."""
 
 from collections import defaultdict, deque
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from .view import View
 
 
 class Inbox:
-    """The messages that a neighbour sent under one view."""
+    """The messages that a neighbor sent under one view."""
 
     def __init__(self) -> None:
         self.queues: defaultdict[Kind, deque[Message]] = defaultdict(deque)
