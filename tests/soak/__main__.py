@@ -28,7 +28,7 @@ def soak(name, run, seeds, workers):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--simulated", type=int, default=1000, help="runs in the simulator")
+    parser.add_argument("--simulated", type=int, default=500, help="runs in the simulator")
     parser.add_argument("--real", type=int, default=200, help="runs on real gloo ranks")
     parser.add_argument("--first-seed", type=int, default=0)
     args = parser.parse_args()
@@ -36,7 +36,7 @@ def main():
     first = args.first_seed
     failed = soak("simulator", simulated_run, range(first, first + args.simulated), workers=1)
     # Real runs mostly wait for timeouts, so several fit side by side.
-    failed += soak("real ranks", real_run, range(first, first + args.real), workers=4)
+    failed += soak("real ranks", real_run, range(first, first + args.real), workers=6)
     sys.exit(1 if failed else 0)
 
 

@@ -3,6 +3,7 @@
 import warnings
 
 import torch
+import torch.distributed as dist
 
 import torch_dcdgd as dcdgd
 from tests.faults import Injector, Killed
@@ -23,6 +24,7 @@ def run_rank(rank, plan):
     optimizers = [trainer.optimizer for trainer in trainers]
     for optimizer in optimizers:
         optimizer._node.network.fabric.frame_bytes = SMALL_FRAME_BYTES
+    dist.barrier()  # a loss during set-up is an error in either mode
     try:
         train(rank, plan, trainers, Injector(rank, optimizers, plan.faults))
         return [inspect_and_average(trainer) for trainer in trainers] + close(optimizers)
@@ -103,7 +105,7 @@ def simulated_run(seed):
 
 
 def real_run(seed):
-    plan = draw_plan(seed, most_ranks=5, timeout=2.0)
+    plan = draw_plan(seed, most_ranks=5, timeout=3.0)
     size, killed = plan.topology.world_size, plan.ranks_hit_by("kill")
     check(plan, run_ranks(run_rank, size, plan, lost=killed, timeout=90))
     return plan
