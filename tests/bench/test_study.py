@@ -74,5 +74,5 @@ def test_report_shows_stored_runs_and_marks_the_gaps(tmp_path, capsys):
     main(["mlp", "--report", "--out", str(tmp_path)])
     printed = capsys.readouterr().out
     assert "| DDP | 0.1 | 81.00 ± 1.00 | 81.00 ± 1.00 | 3 | 5.0 | 10.0 | 8.0 | 0.0 |" in printed
-    assert "| DDP fp16 | not run |" in printed
+    assert "| DDP fp16 | - |" in printed
     assert (tmp_path / "mlp.png").read_bytes().startswith(b"\x89PNG")

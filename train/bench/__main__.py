@@ -16,7 +16,7 @@ from bench.workloads import MLP, SKEWED_ADAMW, SKEWED_SGD, TRANSFORMER
 
 
 def _headline(store: Store) -> Iterator[str]:
-    yield Tables(Study(store, seeds=1), MLP).summary(plan.HEADLINE)
+    yield Tables(Study(store), MLP).headline(plan.HEADLINE)
 
 
 def _mlp(store: Store) -> Iterator[str]:

@@ -20,6 +20,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 INTERFACE = "uplink"
+_SUBNET = "10.77.0"
 _CLONE_NEWNET = 0x40000000
 _FRAME_BYTES = 1514
 _TIMEOUT_SECONDS = 60
@@ -120,7 +121,7 @@ def network(
     with ExitStack() as cleanup:
         switch = Namespace(_hold_namespace(cleanup))
         _ip(switch, "link add hub up type bridge")
-        hosts = [Host(_hold_namespace(cleanup), f"10.77.0.{i + 1}") for i in range(count)]
+        hosts = [Host(_hold_namespace(cleanup), f"{_SUBNET}.{i + 1}") for i in range(count)]
         for index, host in enumerate(hosts):
             port = f"port{index}"
             _plug_in(host, switch, port, hosts)
@@ -179,6 +180,8 @@ def _limit_rate(host: Host, megabits: float) -> None:
     burst = max(3 * _FRAME_BYTES, round(megabits * 125))
     shape = f"rate {megabits}mbit burst {burst} latency 200ms"
     host.run("tc", *f"qdisc add dev {INTERFACE} root tbf {shape}".split())
+    # Kernels differ in their default congestion control, and figures should not.
+    _ip(host, f"route replace {_SUBNET}.0/24 dev {INTERFACE} congctl cubic")
 
 
 def _delay(switch: Namespace, port: str, milliseconds: float, cleanup: ExitStack) -> str:

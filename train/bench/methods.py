@@ -217,4 +217,4 @@ class Gossip(Method):
     def timing_steps(self, slow: bool) -> tuple[int, int]:
         if not self.compressed:
             return super().timing_steps(slow)
-        return 2 * self.period + 8, self.period * max(8, 32 // self.period)
+        return 2 * self.period + 16, self.period * min(24, max(2, 96 // self.period))

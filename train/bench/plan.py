@@ -2,7 +2,15 @@
 
 from bench.methods import DDP, Alone, DecentDP, Gossip, LocalSGD, Method, PowerSGD
 
-HEADLINE: tuple[Method, ...] = (DDP(), PowerSGD(2), LocalSGD(50), Gossip(1), Gossip(4))
+# The headline has no time to search: these are the learning rates that the MLP study chose.
+HEADLINE: dict[Method, float] = {
+    DDP(): 0.1,
+    PowerSGD(2): 0.05,
+    LocalSGD(300): 0.05,
+    Gossip(1): 0.2,
+    Gossip(4): 0.1,
+    Gossip(8): 0.1,
+}
 
 _DDP_FAMILY = (DDP(), DDP(fp16=True), PowerSGD(1), PowerSGD(2), PowerSGD(4))
 _UNCOMPRESSED = Gossip(compressed=False)
@@ -11,12 +19,13 @@ MLP_PEERS: tuple[Method, ...] = (
     *_DDP_FAMILY,
     LocalSGD(50),
     LocalSGD(150),
+    LocalSGD(300),
     DecentDP("ring"),  # on four hosts, its exponential graph is the same one
     _UNCOMPRESSED,
 )
-MLP_OURS = (Gossip(1), Gossip(4), Gossip(8), Gossip(16), Gossip(8, delay=4))
+MLP_OURS = (Gossip(1), Gossip(4), Gossip(4, delay=4), Gossip(8), Gossip(16))
 MLP_METHODS: tuple[Method, ...] = (*MLP_PEERS, *MLP_OURS, Alone())
-CONFIRMED: tuple[Method, ...] = (Gossip(4), Gossip(8), LocalSGD(50), PowerSGD(2))
+CONFIRMED: tuple[Method, ...] = tuple(method for method in HEADLINE if method != DDP())
 
 SKEWED_METHODS: tuple[Method, ...] = (DDP(), Gossip(1))
 

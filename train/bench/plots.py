@@ -5,7 +5,7 @@ from pathlib import Path
 from statistics import fmean
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from bench.methods import DDP, DecentDP, Gossip, LocalSGD, Method, PowerSGD
 from bench.runs import SLOW, UNLIMITED
@@ -54,6 +54,7 @@ def draw(study: Study, workload: Workload, methods: Iterable[Method], path: Path
         axes.grid(alpha=0.25, which="both")
         if workload.task == "images":
             axes.axhline(TARGET_ACCURACY, color=_OTHER_COLOR, linestyle=":")
+    fast_axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     bytes_axes.set_xlim(left=0.3)  # a method that has sent nothing yet has no place on a log scale
     if workload.task == "images":
         slow_axes.set_ylim(min(ends) - 3, max(ends) + 0.4)

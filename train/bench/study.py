@@ -12,6 +12,7 @@ from bench.workloads import Workload
 
 TARGET_ACCURACY = 87.0
 BUDGETS = (150, 300, 450, 600, 900, 1200, 1800)
+_SEEDS = 3
 _MOST_DOUBLINGS = 6
 
 
@@ -60,7 +61,6 @@ def mean_score(marks: list[Mark]) -> float:
 @dataclass(frozen=True)
 class Study:
     store: Store
-    seeds: int = 3
 
     def tuned(self, workload: Workload, method: Method) -> Run:
         """Search powers of two around the workload's rate, on seed 0, until the best is inside."""
@@ -84,7 +84,7 @@ class Study:
         run = replace(self.tuned(workload, method), steps=steps or workload.steps)
         results = [self.store.result(run)]
         with suppress(NotMeasuredError):  # a report of a stopped study shows the seeds that it has
-            for seed in range(1, self.seeds):
+            for seed in range(1, _SEEDS):
                 results.append(self.store.result(replace(run, seed=seed)))
         return results
 

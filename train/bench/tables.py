@@ -1,16 +1,17 @@
 """The study's tables. Filling a cell carries out the runs that it needs, if the store may."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean, stdev
 from typing import TypeVar
 
-from bench.methods import Gossip, Method
-from bench.runs import LINKS, SLOW, UNLIMITED, Link, Mark
+from bench.methods import DDP, Gossip, Method
+from bench.runs import LINKS, SLOW, UNLIMITED, Link, Mark, Run
 from bench.store import NotMeasuredError
 from bench.study import TARGET_ACCURACY, Pace, Study, mean_score
 from bench.workloads import Workload
 
+_NOT_RUN = "-"
 Row = TypeVar("Row")
 Columns = dict[str, Callable[[Method], str]]
 
@@ -20,7 +21,7 @@ def markdown(title: str, rows: Iterable[Row], columns: Mapping[str, Callable[[Ro
         try:
             return cell(row)
         except NotMeasuredError:
-            return "not run"
+            return _NOT_RUN
 
     lines = [list(columns), ["---"] + ["---:"] * (len(columns) - 1)]
     lines += [[fill(cell, row) for cell in columns.values()] for row in rows]
@@ -36,6 +37,30 @@ def figure(value: float) -> str:
 class Tables:
     study: Study
     workload: Workload
+
+    def headline(self, rates: Mapping[Method, float]) -> str:
+        """Whole runs on the slow link, except for DDP, which would take twenty minutes."""
+
+        def end(method: Method) -> Mark:
+            link = UNLIMITED if method == DDP() else SLOW
+            run = Run(self.workload, method, rates[method], self.workload.steps, link=link)
+            last = self.study.store.result(run).last
+            if link == SLOW:
+                return last
+            pace = self.study.pace(self.workload, method, SLOW)
+            wire_bytes = pace.step_bytes * last.step
+            return replace(last, seconds=pace.seconds(last.step), wire_bytes=wire_bytes)
+
+        columns: Columns = {
+            self.workload.score_name: lambda method: self._spread([end(method)]),
+            "MB a host": lambda method: figure(end(method).wire_bytes / 1e6),
+            "seconds": lambda method: figure(end(method).seconds),
+            "times sooner than DDP": lambda method: figure(
+                end(DDP()).seconds / end(method).seconds
+            ),
+        }
+        title = f"{self.workload.steps} steps at {SLOW.name}, seed 0; DDP's time is extrapolated"
+        return self._by_method(title, rates, columns)
 
     def scores(self, methods: Iterable[Method]) -> str:
         def kilobytes(method: Method) -> str:
