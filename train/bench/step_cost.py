@@ -214,8 +214,8 @@ def report_memory(resnet: Shapes) -> None:
     report("Extra memory / parameters, ring, 112M", memory_of(10 * resnet, 4).extra, 2.5)
     dense = memory_of(resnet, 12, "complete", 6)
     each = (dense.extra - ring.extra) / 3
-    detail = f"{each:.2f} for each further neighbour; a message is {dense.message:.3f}"
-    report("Extra memory / parameters, 5 neighbours, 11M", dense.extra, None, detail)
+    detail = f"{each:.2f} for each further neighbor; a message is {dense.message:.3f}"
+    report("Extra memory / parameters, 5 neighbors, 11M", dense.extra, None, detail)
 
 
 def report_bits() -> None:
