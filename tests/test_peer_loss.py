@@ -132,6 +132,13 @@ def test_exact_stays_exact_when_a_loss_meets_a_schedule():
         assert (x - optimum(range(1, 6))).abs().max() < 1e-8
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_rank_that_was_busy_while_its_only_neighbor_died_goes_on():
+    faults = [Fault("kill", 0, frames=5), Fault("pause", 1, frames=4, seconds=0.9 * TIMEOUT)]
+    _, (_, _, stats) = dcdgd.simulate(lambda rank: survive(rank, faults, 20, {}), 2)
+    assert (stats.steps, stats.live_ranks) == (20, (1,))
+
+
 def fail_and_save(rank, fault):
     trainer = faulty_trainer(rank, [fault], timeout=TIMEOUT, period=2)
     checkpoint = copy.deepcopy(trainer.checkpoint())

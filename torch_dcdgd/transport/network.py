@@ -21,6 +21,7 @@ _CONTROL_BYTES = 1 << 20
 _ABORT_BYTES = 1024
 HASTY_EXIT_SECONDS = 2.0
 _CALM_EXIT_SECONDS = 30.0
+_SHARE_OF_TIMEOUT_NOTICED = 0.95  # a gap can look a little longer at the far end of the link
 
 Chore = Callable[[], None]
 _thread = threading.local()
@@ -108,8 +109,10 @@ class Network:
         outgoing = OutgoingMessage(kind, payload, self.fabric.frame_bytes)
         with self.fabric.monitor:
             now = self.fabric.now()
-            for rank in ranks:
-                self.peers[rank].send(outgoing, now)
+            for peer in (self.peers[rank] for rank in ranks):
+                if now - peer.last_sent >= _SHARE_OF_TIMEOUT_NOTICED * self.timeout:
+                    self._absence = now, now - peer.last_sent
+                peer.send(outgoing, now)
             if kind not in (Kind.ALIVE, Kind.BYE):  # these depend on timing
                 self.bytes_sent += outgoing.message.wire_bytes * len(ranks)
         return outgoing.message
@@ -155,8 +158,6 @@ class Network:
         if away > self.timeout / 2:
             for peer in self.peers.values():  # their frames may be here but not yet read
                 peer.silent_since = peer.stalled_since = None
-        if away >= self.timeout - 2 * self._beat_seconds:
-            self._absence = now, away
         due = [p.rank for p in self.peers.values() if now - p.last_sent >= self._beat_seconds]
         if due and self.failure is None and not self._has_left:
             self.send(due, Kind.ALIVE)
