@@ -21,7 +21,7 @@ bench: .venv/bench.installed
 soak: .venv/dev.installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m tests.soak $(ARGS)
 
-.venv/%.installed: pyproject.toml
+.venv/%.installed: pyproject.toml $(wildcard torch_dcdgd/csrc/*)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@

@@ -77,11 +77,8 @@ def settled_state(optimizer):
     node = optimizer._node
     gossip, exchange = node.replica.gossip, node.replica.gossip.exchange
     pulls = [pull.clone() for pull in gossip.pull]
-    for clock in range(node.replica.clock - len(exchange.in_flight), node.replica.clock):
-        blocks = gossip.layout.slices[clock % gossip.period]
-        replies = exchange.collect(len(blocks))
-        for block in blocks:
-            exchange.add_replies(pulls[block.index], replies)
+    for index, _ in list(exchange.in_flight):
+        exchange.add_replies(gossip.layout.blocks[index], pulls[index])
     return torch.cat(gossip.public), torch.cat(pulls), optimizer.stats.live_neighbors
 
 

@@ -2,12 +2,22 @@
 
 import itertools
 import warnings
+from unittest import mock
 
 import pytest
 import torch
 
 import torch_dcdgd as dcdgd
-from tests.problems import SIZE, Trainer, gradient, optimum, start_point
+from tests.problems import (
+    SIZE,
+    Trainer,
+    gradient,
+    optimum,
+    reach_one_step,
+    settled_state,
+    start_point,
+    worst_pull_error,
+)
 from tests.ranks import run_ranks
 from torch_dcdgd import parameters
 
@@ -165,6 +175,40 @@ def test_slices_of_several_blocks(monkeypatch, period, delay):
     mixing = dcdgd.Topology.named("ring", RANKS).matrix
     expected = plain_recurrence(mixing, period, delay, False, lambda difference: difference)
     torch.testing.assert_close(torch.stack(paths), expected, rtol=0, atol=1e-10)
+
+
+def test_a_block_leaves_before_the_replies_to_the_next_are_awaited(monkeypatch):
+    """Otherwise the link would idle while a rank decodes and encodes."""
+    monkeypatch.setattr(parameters, "BLOCK_VALUES", 4)
+
+    def calls_in_a_step(rank):
+        trainer = Trainer(rank)
+        trainer.step()
+        network, calls = trainer.optimizer._node.network, mock.Mock()
+        for name in ("receive", "send_step"):
+            getattr(calls, name).side_effect = getattr(network, name)
+            setattr(network, name, getattr(calls, name))
+        trainer.step()
+        names = [name for name, *_ in calls.mock_calls]
+        trainer.optimizer.close()
+        return names
+
+    assert dcdgd.simulate(calls_in_a_step, 3) == [["receive", "send_step"] * 3] * 3
+
+
+@pytest.mark.parametrize("delay", [0, 1, 20])
+def test_a_period_longer_than_the_model_with_uneven_ranks(delay):
+    """Eight of the twenty slices are empty, and send nothing."""
+
+    def train(rank):
+        trainer = Trainer(rank, period=20, delay=delay)
+        trainer.run(15 + 17 * rank)
+        reach_one_step(trainer.optimizer)
+        return settled_state(trainer.optimizer), trainer.optimizer._node.replica.clock
+
+    states, clocks = zip(*dcdgd.simulate(train, 3), strict=True)
+    assert clocks == (49,) * 3
+    assert worst_pull_error(dict(enumerate(states)), dcdgd.Topology.named("ring", 3)) < 1e-12
 
 
 def test_exact_without_compression_is_extra():

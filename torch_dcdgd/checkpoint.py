@@ -13,13 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .exchange import Sent
+from .migration import from_version_1
 from .node import Node
 from .stats import Meter
 from .tensors import checksum
 from .transport.frames import Kind, Message
 
 KEY = "dcdgd"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def save(meter: Meter, node: Node | None) -> dict[str, Any]:
@@ -44,21 +46,12 @@ def _digest(value: Any) -> int:
     return zlib.crc32(repr(value).encode())
 
 
-def _owner(node: Node) -> dict[str, Any]:
-    """All that must be the same for saved gossip state to mean anything."""
-    return {
-        **node.replica.settings.of_recurrence(),
-        "rank": node.network.fabric.rank,
-        "layout": node.replica.layout.checksum,
-    }
-
-
 def _save_gossip(node: Node) -> dict[str, Any]:
     replica, gossip, edits = node.replica, node.replica.gossip, node.replica.edits
     exchange = gossip.exchange
     replica.refresh(may_reshape=False)
     return {
-        "owner": _owner(node),
+        "owner": replica.identity(),
         "clock": replica.clock,
         "intact": replica.intact and replica.clock >= replica.idle_until,
         "seed": exchange.seed,
@@ -70,10 +63,11 @@ def _save_gossip(node: Node) -> dict[str, Any]:
         "loaded": sorted(gossip.loaded),
         "in_flight": [
             {
+                "block": block,
                 "lossless": message.kind is Kind.LOSSLESS_STEP,
                 "payload": torch.from_numpy(np.frombuffer(message.payload, np.uint8).copy()),
             }
-            for message in exchange.in_flight
+            for block, message in exchange.in_flight
         ],
         "history": exchange.history,
         "heard": dict(exchange.heard),
@@ -87,16 +81,21 @@ def prepare_load(saved: Any, meter: Meter, node: Node | None) -> Callable[[], No
     `saved` is None for a bare optimizer's checkpoint.
     """
     try:
-        if saved is not None and saved["version"] != FORMAT_VERSION:
+        if saved is not None and saved["version"] not in (1, FORMAT_VERSION):
             raise ValueError(
                 f"This checkpoint has format version {saved['version']!r}, and this torch_dcdgd "
-                f"reads version {FORMAT_VERSION}. Upgrade torch_dcdgd."
+                f"reads up to {FORMAT_VERSION}. Upgrade torch_dcdgd."
             )
         if saved is not None and saved["checksum"] != _digest([saved["meter"], saved["gossip"]]):
             raise _damaged("its checksum is wrong")
         counts = dataclasses.asdict(meter if saved is None else Meter(**saved["meter"]))
         gossip = None if saved is None else saved["gossip"]
-        load_gossip = None if node is None else _prepare_gossip(gossip, node)
+        load_gossip = None
+        if node is not None:
+            node.replica.refresh()
+            if gossip is not None and saved["version"] == 1:
+                gossip = from_version_1(gossip, node.replica)
+            load_gossip = _prepare_gossip(gossip, node)
     except (KeyError, TypeError, IndexError, AttributeError) as error:
         raise _damaged(repr(error)) from error
 
@@ -117,7 +116,6 @@ def _damaged(cause: str) -> ValueError:
 
 def _prepare_gossip(saved: dict[str, Any] | None, node: Node) -> Callable[[], None]:
     replica, network = node.replica, node.network
-    replica.refresh()
     exchange = replica.gossip.exchange
     clock, seed, (sent, received) = (
         (replica.clock, exchange.seed, (network.bytes_sent, network.bytes_received))
@@ -125,7 +123,7 @@ def _prepare_gossip(saved: dict[str, Any] | None, node: Node) -> Callable[[], No
         else (int(saved["clock"]), int(saved["seed"]), saved["bytes"])
     )
     load_state = None
-    if saved is not None and saved["intact"] and saved["owner"] == _owner(node):
+    if saved is not None and saved["intact"] and saved["owner"] == replica.identity():
         load_state = _prepare_state(saved, node)
 
     def load() -> None:
@@ -146,15 +144,7 @@ def _prepare_state(saved: dict[str, Any], node: Node) -> Callable[[], Tensor]:
     ]
     if any((own.shape, own.dtype) != (old.shape, old.dtype) for own, old in pairs):
         raise TypeError("a buffer has another shape or dtype than its parameters")
-    in_flight = [
-        Message(
-            Kind.LOSSLESS_STEP if message["lossless"] else Kind.STEP,
-            message["payload"].cpu().numpy().tobytes(),
-            checksum=0,  # both are set when it is sent again
-            wire_bytes=0,
-        )
-        for message in saved["in_flight"]
-    ]
+    in_flight = [Sent(int(entry["block"]), _message(entry)) for entry in saved["in_flight"]]
     history, heard = int(saved["history"]), {int(r): int(h) for r, h in saved["heard"].items()}
     rates = {int(group): float(rate) for group, rate in saved["rates"].items()}
     pulled, loaded = set(saved["pulled"]), set(saved["loaded"])
@@ -172,3 +162,9 @@ def _prepare_state(saved: dict[str, Any], node: Node) -> Callable[[], Tensor]:
         return now
 
     return load
+
+
+def _message(entry: dict[str, Any]) -> Message:
+    """The checksum and the size on the wire are set when it is sent again."""
+    kind = Kind.LOSSLESS_STEP if entry["lossless"] else Kind.STEP
+    return Message(kind, entry["payload"].cpu().numpy().tobytes(), checksum=0, wire_bytes=0)

@@ -1,4 +1,7 @@
-"""Slices on their way to and from the neighbors: one message a step, one part a block."""
+"""Blocks on their way to and from the neighbors, each as a message of its own.
+
+A block leaves as soon as it is encoded, so the link works while the next block is computed.
+"""
 
 import hashlib
 from collections import deque
@@ -9,61 +12,55 @@ from torch import Tensor
 
 from .compressors.base import MessageError
 from .parameters import Block, Layout
-from .payloads import LENGTH_BYTES, PayloadWriter, split_payload
 from .settings import Settings
 from .stats import Meter
 from .transport.collectives import host_bytes, read_vector
-from .transport.frames import FrameError, Kind, Message, chain
+from .transport.frames import Buffer, FrameError, Kind, Message, chain
 from .transport.network import Network
 
 
-class Reply(NamedTuple):
-    lossless: bool
-    parts: deque[memoryview]  # used up in order, so that the message is freed with its last part
+class Sent(NamedTuple):
+    block: int
+    message: Message
 
 
 class Exchange:
     def __init__(self, network: Network, settings: Settings, layout: Layout, meter: Meter) -> None:
         self.network, self.codec, self.meter = network, settings.codec, meter
         self.seed = settings.seed
-        self.in_flight: deque[Message] = deque()  # sent, with the replies not yet mixed in
+        self.in_flight: deque[Sent] = deque()  # with the replies not yet mixed in
         # Checksums of each public copy's whole past. They show whether checkpoints belong together.
         self.history = 0
         self.heard: dict[int, int] = {}
-        self._weights = settings.topology.neighbors(network.fabric.rank)
-        self._parameter_count = layout.size
+        weights = settings.topology.neighbors(network.fabric.rank)
+        self.weights = {
+            dtype: {rank: _rounded_weight(weight, dtype) for rank, weight in weights.items()}
+            for dtype in {block.dtype for block in layout.blocks}
+        }
         self._generators: dict[torch.device, torch.Generator] = {}
-        most_bytes = max(map(self._most_bytes, layout.slices))
-        self._payload = PayloadWriter(most_bytes)
-        network.allow_step_bytes(most_bytes)
-
-    def _most_bytes(self, blocks: list[Block]) -> int:
-        likes = (block.scratch for block in blocks)
-        return sum(LENGTH_BYTES + max(self.codec.max_bytes(like), like.nbytes) for like in likes)
+        likes = [block.scratch for block in layout.blocks]
+        network.allow_steps(
+            most_bytes=max((max(self.codec.max_bytes(v), v.nbytes) for v in likes), default=0),
+            most_queued=(2 * settings.delay + 4) * max(map(len, layout.slices)),
+        )
 
     def restart(self, history: int, heard: dict[int, int]) -> None:
         self.in_flight.clear()
-        self._payload.take()
         self.history, self.heard = history, heard
 
-    def weight(self, rank: int, dtype: torch.dtype) -> float:
-        """Rounded so that sums of weights are exact; else the rounding would act as a gradient."""
-        unit = torch.finfo(dtype).eps / 2
-        return max(round(self._weights[rank] / unit), 1) * unit
-
     def total_weight(self, dtype: torch.dtype) -> float:
-        return sum(self.weight(rank, dtype) for rank in self.network.peers)
+        return sum(map(self.weights[dtype].__getitem__, self.network.peers))
 
-    def encode(self, block: Block, vector: Tensor, clock: int) -> Tensor:
-        """Add `vector` to the next message, and overwrite it with what neighbors will decode."""
-        part, signal, noise = self.codec.compress(vector, self._generator(block, clock))
+    def send(self, block: Block, vector: Tensor, clock: int) -> Tensor:
+        """Compress and send `vector`, and overwrite it with what neighbors will decode."""
+        payload, signal, noise = self.codec.compress(vector, self._generator(block, clock))
         self.meter.signal += signal
         self.meter.noise += noise
-        self._payload.add(part)
+        self._post(block, Kind.STEP, payload)
         return vector
 
-    def encode_losslessly(self, vector: Tensor) -> None:
-        self._payload.add(bytes(host_bytes(vector)))
+    def send_losslessly(self, block: Block, vector: Tensor) -> None:
+        self._post(block, Kind.LOSSLESS_STEP, bytes(host_bytes(vector)))
 
     def _generator(self, block: Block, clock: int) -> torch.Generator:
         """Seeded anew for each block, so the random stream's whole state is the seed and clock."""
@@ -73,54 +70,52 @@ class Exchange:
         seed = int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest(), "little")
         return self._generators[block.device].manual_seed(seed)
 
-    def send(self, *, lossless: bool = False) -> None:
-        kind = Kind.LOSSLESS_STEP if lossless else Kind.STEP
-        message = self.network.send(self.network.peers, kind, self._payload.take())
-        self.in_flight.append(message)
+    def _post(self, block: Block, kind: Kind, payload: Buffer) -> None:
+        message = self.network.send_step(kind, payload)
+        self.in_flight.append(Sent(block.index, message))
         self.meter.message_bits += 8 * message.wire_bytes
-        self.meter.parameter_steps += self._parameter_count
 
     def send_again(self) -> None:
         """After a resume, the neighbors lack the messages that were in flight at the save."""
-        for _ in range(len(self.in_flight)):
-            kind, payload, *_ = self.in_flight.popleft()
-            self.in_flight.append(self.network.send(self.network.peers, kind, payload))
-
-    def collect(self, block_count: int) -> dict[int, Reply]:
-        """Wait for the replies to the oldest message in flight."""
-        replies = {}
-        for rank, message in self.network.receive(list(self.network.peers), Kind.STEP).items():
-            with self.network.blaming(rank):
-                parts = split_payload(memoryview(message.payload), block_count)
-            replies[rank] = Reply(message.kind is Kind.LOSSLESS_STEP, deque(parts))
-            self.heard[rank] = chain(message.checksum, self.heard[rank])
-        self.history = chain(self.in_flight.popleft().checksum, self.history)
-        return replies
+        self.in_flight = deque(
+            Sent(block, self.network.send_step(message.kind, message.payload))
+            for block, message in self.in_flight
+        )
 
     def discard_in_flight(self) -> None:
         while self.in_flight:
-            self.network.receive(list(self.network.peers), Kind.STEP)
+            self.network.receive(self.network.peers, Kind.STEP)
             self.in_flight.popleft()
 
-    def add_replies(self, out: Tensor, replies: dict[int, Reply]) -> None:
-        """out += sum_j W_ij c_j for the next block. All parts are checked before any is added."""
-        compressed, lossless = [], []
-        for rank, reply in replies.items():
-            weight, part = self.weight(rank, out.dtype), reply.parts.popleft()
-            with self.network.blaming(rank):
-                if reply.lossless:
-                    lossless.append((weight, require_finite(read_vector(part, out))))
+    def add_replies(self, block: Block, out: Tensor) -> None:
+        """out += sum_j W_ij c_j, once all the replies have come and passed their checks.
+
+        A block that has not been sent since the last restart has none.
+        """
+        if not self.in_flight or self.in_flight[0].block != block.index:
+            return
+        weights, compressed, lossless = self.weights[block.dtype], [], []
+        for rank, message in self.network.receive(self.network.peers, Kind.STEP).items():
+            try:
+                if message.kind is Kind.STEP:
+                    parsed = self.codec.parse(memoryview(message.payload), out)
+                    compressed.append((weights[rank], parsed))
                 else:
-                    compressed.append((weight, self._parse(part, out)))
+                    vector = require_finite(read_vector(message.payload, out))
+                    lossless.append((weights[rank], vector))
+            except (MessageError, FrameError) as error:
+                self.network.blame(rank, error)
+            self.heard[rank] = chain(message.checksum, self.heard[rank])
+        self.history = chain(self.in_flight.popleft().message.checksum, self.history)
         self.codec.accumulate(out, compressed)
         for weight, vector in lossless:
             out.add_(vector, alpha=weight)
 
-    def _parse(self, part: memoryview, like: Tensor) -> object:
-        try:
-            return self.codec.parse(part, like)
-        except MessageError as error:
-            raise FrameError(str(error)) from error
+
+def _rounded_weight(weight: float, dtype: torch.dtype) -> float:
+    """Sums of such weights are exact; else their rounding would act as a gradient."""
+    unit = torch.finfo(dtype).eps / 2
+    return max(round(weight / unit), 1) * unit
 
 
 def require_finite(vector: Tensor) -> Tensor:

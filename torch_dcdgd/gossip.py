@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .correction import Correction
-from .exchange import Exchange, Reply
+from .exchange import Exchange
 from .parameters import Block, Groups, Layout
 from .settings import Settings
 
@@ -35,29 +35,23 @@ class Gossip:
         sending, mixing = clock % self.period, (clock - self.delay) % self.period
         if self.delay == self.period:
             # One slice both ways: x += s folds into the difference, while the block is in cache.
-            replies = self._replies(mixing, due=len(self.exchange.in_flight) == self.delay)
             for block in self.layout.slices[sending]:
-                self._absorb(block, replies)
+                self._absorb(block)
                 self._publish(block, sending, clock, add_pull=True)
-            self._send(sending)
+            self.loaded.discard(sending)
         else:
             # Two slices are independent, so send first: the link stays busy during the wait.
             for block in self.layout.slices[sending]:
                 self._publish(block, sending, clock, add_pull=False)
-            self._send(sending)
-            replies = self._replies(mixing, due=len(self.exchange.in_flight) > self.delay)
+            self.loaded.discard(sending)
             for block in self.layout.slices[mixing]:
-                self._absorb(block, replies)
+                self._absorb(block)
                 if mixing not in self.loaded:
                     self._apply_pull(block)
 
-    def _replies(self, slice_number: int, *, due: bool) -> dict[int, Reply]:
-        """The first `delay` steps have none, but still apply the pull of the starting points."""
-        return self.exchange.collect(len(self.layout.slices[slice_number])) if due else {}
-
-    def _absorb(self, block: Block, replies: dict[int, Reply]) -> None:
+    def _absorb(self, block: Block) -> None:
         """s += sum_j W_ij c_j"""
-        self.exchange.add_replies(self.pull[block.index], replies)
+        self.exchange.add_replies(block, self.pull[block.index])
         if self.correction is not None:
             self.correction.absorb(block, self.pull[block.index])
 
@@ -72,32 +66,26 @@ class Gossip:
     def _publish(self, block: Block, slice_number: int, clock: int, *, add_pull: bool) -> None:
         """c = C(x - p);  p += c;  x = p;  and this rank's own term of s, so c need not be kept."""
         public, pull = self.public[block.index], self.pull[block.index]
+        weight = self.exchange.total_weight(block.dtype)
         if slice_number in self.loaded:
             values = self.values(block)
             change = values - public
-            self.exchange.encode_losslessly(change)
+            self.exchange.send_losslessly(block, change)
             public.copy_(values)
+            pull.sub_(change, alpha=weight)
         else:
-            difference = self._difference(block)
-            if add_pull:
-                difference.add_(pull)
-            change = self.exchange.encode(block, difference, clock)
-            block.write(public.add_(change))
-        pull.sub_(change, alpha=self.exchange.total_weight(block.dtype))
+            difference = self._difference(block, plus=pull if add_pull else None)
+            block.advance(public, pull, self.exchange.send(block, difference, clock), weight)
         self.pulled.discard(block.index)
 
-    def _send(self, slice_number: int) -> None:
-        self.exchange.send(lossless=slice_number in self.loaded)
-        self.loaded.discard(slice_number)
-
-    def _difference(self, block: Block) -> Tensor:
+    def _difference(self, block: Block, plus: Tensor | None) -> Tensor:
         """x - p, with the digits of x that half precision drops."""
         if not block.is_narrow:
-            return block.minus(self.public[block.index])
+            return block.minus(self.public[block.index], plus)
         difference = block.minus(block.rounded(self._master(block)))
         if block.index in self.pulled:
             difference.add_(self.pull[block.index])
-        return difference
+        return difference if plus is None else difference.add_(plus)
 
     def _master(self, block: Block) -> Tensor:
         """x in full precision, as gossip last left it."""

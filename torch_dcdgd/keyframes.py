@@ -25,7 +25,7 @@ def rebuild_pull(gossip: Gossip) -> None:
         for rank, vector in receive_vectors(network, differing, public).items():
             with network.blaming(rank):
                 require_finite(vector)
-            pull.add_(vector - public, alpha=exchange.weight(rank, pull.dtype))
+            pull.add_(vector - public, alpha=exchange.weights[pull.dtype][rank])
         if index + lead < len(publics):
             send_vector(network, differing, publics[index + lead])
     exchange.restart(own, theirs)

@@ -41,13 +41,11 @@ class Node:
             settings.topology,
             timeout=settings.timeout,
             survive=settings.on_peer_loss == "continue",
-            delay=settings.delay,
         )
         self.closed = self.busy = self.repairing = self.gathering = False
         self._out_of_step = False  # the neighbors cannot know where this rank's stream stands
         self._resuming = False
         self._resumed_sample: Tensor | None = None
-        self._first_sent = 0  # the clock of the first step message under this view
         self._averages = 0
         self._pid = os.getpid()
         self._commit_average: Callable[[], None] | None = None
@@ -160,7 +158,6 @@ class Node:
             )
         if all_fit and earliest == latest:
             exchange.send_again()
-            self._first_sent = replica.clock - len(exchange.in_flight)
             return
 
         replica.intact = False
@@ -169,7 +166,7 @@ class Node:
         greatest_lead = network.fabric.world_size * (replica.settings.delay + 1)
         if resuming or latest - earliest > greatest_lead:
             replica.clock = latest
-        replica.idle_until = self._first_sent = latest
+        replica.idle_until = latest
         replica.intact = True
         if self._resuming and latest > 0 and network.fabric.rank == network.place.members[0]:
             warnings.warn(
@@ -185,8 +182,7 @@ class Node:
         """Whether a neighbor has taken a step that this rank has not."""
         if self.closed or self._out_of_step or self.network.failure is not None:
             return False
-        received = self.network.steps_received()
-        return received > 0 and self._first_sent + received > self.replica.clock
+        return self.network.is_behind()
 
     def relay(self) -> None:
         """A step with no update, so that ranks with more batches can go on."""

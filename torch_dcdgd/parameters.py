@@ -6,13 +6,16 @@ import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.graph import increment_version
 
 from .errors import GossipError
+from .kernels import kernels_for
 from .tensors import Flat, is_trained, list_parameters, name_of
 
-BLOCK_VALUES = 1 << 20  # bounds scratch memory; each block is compressed on its own
+BLOCK_VALUES = 1 << 19  # each block is compressed and sent on its own, most often as one frame
 _SMALL_VALUES = 1 << 14  # below this, a tensor costs less in a batch than in its own operations
 
 Groups = list[dict[str, Any]]
@@ -44,6 +47,14 @@ class Block:
         self._narrow_spans = [(dtype, span) for dtype, span in dtype_spans if dtype != self.dtype]
         self.is_narrow = bool(self._narrow_spans)
         self.scratch = torch.empty(0)  # set by the layout, and shared among its blocks
+        self._kernels = None if self.is_narrow else kernels_for(self._views[0])
+        self._arrays: list[np.ndarray] = [view.numpy() for view in self._views if self._kernels]
+        if not all(array.flags.aligned for array in self._arrays):
+            self.release_arrays()
+
+    def release_arrays(self) -> None:
+        """Unlike tensors, arrays do not follow storage that moves, as in `share_memory_`."""
+        self._kernels, self._arrays = None, []
 
     def zeros(self) -> Tensor:
         return torch.zeros(self.size, dtype=self.dtype, device=self.device)
@@ -55,8 +66,14 @@ class Block:
         torch._foreach_copy_(self.scratch.split(self._sizes), self._views)
         return self.scratch
 
-    def minus(self, vector: Tensor) -> Tensor:
-        """The parameters' values less `vector`, in scratch memory."""
+    def minus(self, vector: Tensor, plus: Tensor | None = None) -> Tensor:
+        """The parameters' values less `vector`, and then with `plus`, in scratch memory."""
+        if self._kernels:
+            added = None if plus is None else plus.numpy()
+            self._kernels.subtract(self.scratch.numpy(), self._arrays, vector.numpy(), added)
+            return self.scratch
+        if plus is not None:
+            return self.minus(vector).add_(plus)
         if len(self._views) == 1:
             return torch.sub(self._views[0], vector, out=self.scratch)
         if self.size < _SMALL_VALUES * len(self._views):
@@ -72,6 +89,17 @@ class Block:
         else:  # makes no Python object for each tensor
             torch.split_with_sizes_copy(vector, self._sizes, out=self._views)
 
+    def advance(self, public: Tensor, pull: Tensor, change: Tensor, weight: float) -> None:
+        """p += c;  x = p;  s -= weight * c"""
+        if self._kernels:
+            self._kernels.advance(
+                self._arrays, public.numpy(), pull.numpy(), change.numpy(), weight
+            )
+            increment_version(self._views)  # so that autograd still refuses a stale graph
+        else:
+            self.write(public.add_(change))
+            pull.sub_(change, alpha=weight)
+
     def add(self, vector: Tensor) -> None:
         torch._foreach_add_(self._views, self._split(vector))
 
@@ -86,6 +114,8 @@ class Block:
         return result
 
     def may_be_non_finite(self) -> bool:
+        if self._kernels:
+            return not self._kernels.all_finite(self._arrays)
         if len(self._views) == 1:
             return not math.isfinite(self._views[0].sum(dtype=self.dtype))
         if self.size < _SMALL_VALUES * len(self._views):
@@ -96,7 +126,8 @@ class Block:
 class Layout:
     """The trainable parameters in the optimizer's order, cut into `period` slices of blocks."""
 
-    def __init__(self, groups: Groups, period: int) -> None:
+    def __init__(self, groups: Groups, period: int, block_values: int | None = None) -> None:
+        self._block_values = block_values or BLOCK_VALUES
         parameters = list_parameters(groups)
         self._signature = _signature(groups)
         self.trainable = [p for p in parameters if is_trained(p.tensor)]
@@ -147,7 +178,7 @@ class Layout:
         first = len(self.blocks)
         for _, same_home in itertools.groupby(pieces, key=lambda piece: piece.home):
             run = list(same_home)
-            count = math.ceil(sum(piece.values.numel() for piece in run) / BLOCK_VALUES)
+            count = math.ceil(sum(piece.values.numel() for piece in run) / self._block_values)
             for part in _cut(run, count):
                 self.blocks.append(Block(len(self.blocks), part))
         return self.blocks[first:]

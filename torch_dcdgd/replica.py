@@ -1,6 +1,7 @@
 """One rank's copy of the model and its gossip state, kept in step with the user's parameters."""
 
 from collections.abc import Callable
+from typing import Any
 
 from torch.optim import Optimizer
 
@@ -43,6 +44,11 @@ class Replica:
     def layout(self) -> Layout:
         return self.gossip.layout
 
+    def identity(self) -> dict[str, Any]:
+        """All that must be the same for saved gossip state to mean anything."""
+        rank, layout = self.network.fabric.rank, self.layout.checksum
+        return {**self.settings.of_recurrence(), "rank": rank, "layout": layout}
+
     def refresh(self, *, may_reshape: bool = True) -> None:
         """Follow parameters that were moved, added, frozen or unfrozen."""
         groups = self.optimizer.param_groups
@@ -54,6 +60,9 @@ class Replica:
             elif may_reshape:
                 self.intact = False
                 self._start(layout, self.gossip.exchange.seed)
+            else:
+                for block in self.layout.blocks:
+                    block.release_arrays()
         self.layout.load_copies()
 
     def notice_edits(self) -> None:
@@ -66,8 +75,8 @@ class Replica:
             self.intact = False
             self.gossip.step(self.clock - 1, self.optimizer.param_groups)
             self.intact = True
-        else:
-            self.network.show_life()
+            self.meter.parameter_steps += self.layout.size
+        self.network.stay_alive()
 
     def settle(self, *, stepped: bool) -> None:
         """Hand the parameters back to the user."""

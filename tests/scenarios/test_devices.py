@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_dcdgd as dcdgd
+from torch_dcdgd import kernels
 from torch_dcdgd.compressors import arrays
 
 from .support import (
@@ -121,7 +122,7 @@ class FloatsReadByHost(TorchFunctionMode):
 
 @on_ranks(2)
 def test_a_step_hands_the_host_no_vector_of_floats(rank):
-    arrays.NUMPY_ON_CPU = False  # take the accelerator's path
+    arrays.NUMPY_ON_CPU, kernels.compiled = False, None  # take the accelerator's path
     shares = {}
     for compressor in (dcdgd.Quantizer, dcdgd.Identity):
         model = mlp(width=20_000)

@@ -26,6 +26,7 @@ class Plan:
     averages: bool
     loader: int | None  # a rank that loads other weights on the way
     faults: list[Fault]
+    block_values: int
 
     def ranks_hit_by(self, *actions):
         return {fault.rank for fault in self.faults if fault.action in actions}
@@ -70,4 +71,5 @@ def draw_plan(seed, most_ranks, timeout):
         averages=draw.random() < 0.5,
         loader=draw.randrange(size) if draw.random() < 0.2 else None,
         faults=faults,
+        block_values=draw.choice([2, 5, 12]),  # of the problem's 12
     )

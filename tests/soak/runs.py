@@ -1,6 +1,7 @@
 """One run of a plan, and all that must be true after it."""
 
 import warnings
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -10,6 +11,8 @@ from tests.faults import Injector, Killed
 from tests.problems import Trainer, reach_one_step, settled_state, start_point, worst_pull_error
 from tests.ranks import run_ranks
 from tests.soak.plans import draw_plan
+from torch_dcdgd import parameters
+from torch_dcdgd.checkpoint import FORMAT_VERSION
 
 SMALL_FRAME_BYTES = 48  # so that most messages span several frames
 TOLERANCE = 1e-9
@@ -32,7 +35,7 @@ def run_rank(rank, plan):
         return None
     except dcdgd.PeerLostError as error:
         for optimizer in optimizers:
-            assert optimizer.state_dict()["dcdgd"]["version"] == 1
+            assert optimizer.state_dict()["dcdgd"]["version"] == FORMAT_VERSION
             optimizer.close()
         return error
 
@@ -97,9 +100,18 @@ def check(plan, outcomes):
             assert (report["average"] - mean).abs().max() < TOLERANCE
 
 
+def blocks_of(plan):
+    return mock.patch.object(parameters, "BLOCK_VALUES", plan.block_values)
+
+
+def run_real_rank(rank, plan):
+    with blocks_of(plan):
+        return run_rank(rank, plan)
+
+
 def simulated_run(seed):
     plan = draw_plan(seed, most_ranks=9, timeout=10.0)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), blocks_of(plan):
         check(plan, dcdgd.simulate(lambda rank: run_rank(rank, plan), plan.topology.world_size))
     return plan
 
@@ -107,5 +119,5 @@ def simulated_run(seed):
 def real_run(seed):
     plan = draw_plan(seed, most_ranks=5, timeout=3.0)
     size, killed = plan.topology.world_size, plan.ranks_hit_by("kill")
-    check(plan, run_ranks(run_rank, size, plan, lost=killed, timeout=90))
+    check(plan, run_ranks(run_real_rank, size, plan, lost=killed, timeout=90))
     return plan

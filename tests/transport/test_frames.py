@@ -8,6 +8,7 @@ import pytest
 from torch_dcdgd import Topology
 from torch_dcdgd.transport.frames import (
     HEADER_BYTES,
+    VERSION,
     FrameError,
     FrameReader,
     FrameWriter,
@@ -32,7 +33,7 @@ def read(frames):
     return [bytes(message.payload) for message in messages if message is not None]
 
 
-def handmade(version=1, kind=Kind.STEP, sequence=0, body=b"", length=None):
+def handmade(version=VERSION, kind=Kind.STEP, sequence=0, body=b"", length=None):
     fields = struct.pack("<BBHI", version, kind, sequence, len(body) if length is None else length)
     return fields + struct.pack("<I", zlib.crc32(body + fields)) + body
 
@@ -75,7 +76,7 @@ def test_every_flipped_bit_and_every_truncation_is_caught():
     [
         ([handmade(), handmade()], "repeated or out of order"),
         ([handmade(sequence=1)], "repeated or out of order"),
-        ([handmade(version=2)], "version 2"),
+        ([handmade(version=1)], "version 1"),
         ([handmade(kind=200)], "kind 200"),
         ([handmade(length=2**32 - 1)], "longer than"),
         ([handmade(kind=Kind.NOTE, body=bytes(51))], "longer than"),

@@ -1,4 +1,5 @@
 import os
+import sys
 import threading
 
 import pytest
@@ -54,6 +55,17 @@ def resources(rank):
 def test_sockets_follow_the_degree_and_close_frees_them():
     # For each of two neighbors, one connection and gloo's listener.
     assert set(run_ranks(resources, 3)) == set(run_ranks(resources, 6)) == {(4, 1, 0)}
+
+
+def scheduling(rank):
+    with Trainer(rank).optimizer:
+        links = [thread for thread in threading.enumerate() if thread.name == "dcdgd-link"]
+        return os.sched_getscheduler(0), {os.sched_getscheduler(t.native_id) for t in links}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the batch policy is Linux's")
+def test_only_the_links_threads_get_the_batch_policy():
+    assert run_ranks(scheduling, 2) == [(os.sched_getscheduler(0), {os.SCHED_BATCH})] * 2
 
 
 def leftovers_of_a_restart(rank):

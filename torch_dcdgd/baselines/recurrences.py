@@ -1,4 +1,4 @@
-"""The baselines' update rules. Each exchanges one message inside every step.
+"""The baselines' update rules. Each exchanges one message a block inside every step.
 
 `u` is the inner optimizer's move, which is `-lr * gradient` for SGD, and `t` counts steps from 1.
 Parameters are written only once the replies are in, so an overflow or a lost peer leaves x + u.
@@ -34,13 +34,11 @@ class DampedMixing(_Synchronous):
     def step(self, clock: int, groups: Groups) -> None:
         exchange = self.exchange
         for block, x in self._iterates():
-            exchange.encode(block, block.scratch.copy_(x), clock)
-        exchange.send()
+            exchange.send(block, block.scratch.copy_(x), clock)
         self.loaded.clear()  # messages hold x itself, so loaded weights need no special care
-        replies = exchange.collect(len(self.layout.blocks))
         for block, x in self._iterates():
             move = block.minus(x).sub_(x, alpha=exchange.total_weight(block.dtype))
-            exchange.add_replies(move, replies)
+            exchange.add_replies(block, move)
             x.add_(move, alpha=(clock + 1) ** -0.5)
         for block, x in self._iterates():
             block.write(x)
@@ -64,19 +62,17 @@ class _PublicEstimates(_Synchronous, ABC):
             if self.loaded:  # W h + u would discard loaded weights, so h jumps to them instead
                 new_x = block.read()
                 sent = new_x.sub(estimate, alpha=keep).div_(gain)
-                exchange.encode_losslessly(sent)
+                exchange.send_losslessly(block, sent)
             else:
                 new_x = block.minus(x).add_(pull).add_(estimate)
-                sent = exchange.encode(block, self._signal(t, x, new_x, estimate), clock)
+                sent = exchange.send(block, self._signal(t, x, new_x, estimate), clock)
             x.copy_(new_x)
             estimate.mul_(keep).add_(sent, alpha=gain)
             pull.mul_(keep).sub_(sent, alpha=gain * exchange.total_weight(block.dtype))
-        exchange.send(lossless=bool(self.loaded))
         self.loaded.clear()
-        replies = exchange.collect(len(self.layout.blocks))
         for block in self.layout.blocks:
             heard = block.scratch.zero_()
-            exchange.add_replies(heard, replies)
+            exchange.add_replies(block, heard)
             self.pull[block.index].add_(heard, alpha=gain)
         for block, x in self._iterates():
             block.write(x)

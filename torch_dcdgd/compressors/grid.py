@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels import kernels_for
 from .arrays import Array, as_array, beside, cast, library, to_host, true_positions
 from .base import MessageError
 from .builtin import Parsed, working_dtype
@@ -27,11 +28,13 @@ from .packing import (
 
 SPARSE, NIBBLES, BYTES, WORDS = 1, 2, 3, 4
 RICE = 8  # Plus the Rice width.
+_LAST_LAYOUT = 31
 MAX_RMS = 8000.0  # Integers with a larger root mean square fit no layout.
 ALL_ZERO = pack_count(0)  # In the sparse layout.
 
 # The largest magnitude in a layout's symbols. Larger integers go in the escape list.
 _REACH = {SPARSE: 0, NIBBLES: 7, BYTES: 127, WORDS: 32767}
+_SYMBOL_BITS = {SPARSE: 0, NIBBLES: 4, BYTES: 8, WORDS: 16}
 _SPARSE_DENSITY = 0.15
 
 
@@ -49,8 +52,16 @@ def round_to_grid(
         layout = SPARSE
     else:
         layout = NIBBLES if rms <= 2 else BYTES if rms <= 32 else WORDS
-    fits_int16 = rms * math.sqrt(vector.numel()) < 32000  # No integer exceeds the norm.
-    return layout, _round_long(vector, step, layout, fits_int16, generator)
+    if kernels := kernels_for(vector):
+        dither = [piece.numpy() for piece in dithers(vector, generator)]
+        fields = kernels.round_to_symbols(vector.numpy(), dither, step, _SYMBOL_BITS[layout])
+        types = "i8", "i8", "i2" if layout == WORDS else "i1"
+        gaps, escaped, symbols = map(np.frombuffer, fields, types)
+    else:
+        fits_int16 = rms * math.sqrt(vector.numel()) < 32000  # No integer exceeds the norm.
+        gaps, escaped, symbols = _round_long(vector, step, layout, fits_int16, generator)
+    packed = pack_count(len(gaps)) + pack_integers(gaps) + pack_integers(escaped)
+    return layout, packed if layout == SPARSE else packed + pack_planes(symbols)
 
 
 def _round_short(
@@ -58,16 +69,20 @@ def _round_short(
 ) -> tuple[int, bytes]:
     values = as_array(vector)
     (dither,) = dithers(vector, generator)
-    integers = library(values).floor(values / step + as_array(dither))
-    values[:] = integers * step
-    symbols = zigzag(to_host(cast(integers, "int64")))
+    if kernels := kernels_for(vector):
+        symbols = np.frombuffer(kernels.round_to_codes(values, dither.numpy(), step), np.int64)
+    else:
+        integers = library(values).floor(values / step + as_array(dither))
+        values[:] = integers * step
+        symbols = zigzag(to_host(cast(integers, "int64")))
     width = rice_width(symbols)
     return RICE + width, pack_rice(symbols, width)
 
 
 def _round_long(
     vector: Tensor, step: float, layout: int, fits_int16: bool, generator: torch.Generator | None
-) -> bytes:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The gaps between the escapes, their codes, and the symbols."""
     values = as_array(vector)
     xp = library(values)
     positions, escapes, symbols = [], [], []
@@ -86,14 +101,11 @@ def _round_long(
             symbols.append(_pair_up(cast(integers, "int8")))
         elif layout != SPARSE:
             symbols.append(cast(integers, "int8" if layout == BYTES else "int16"))
-    fields = [pack_count(sum(map(len, positions)))]
+    gaps = escaped = np.empty(0, np.int64)
     if positions:
         gaps = np.diff(to_host(xp.concatenate(positions)), prepend=-1) - 1
         escaped = zigzag(to_host(cast(xp.concatenate(escapes), "int64"))) - 1
-        fields += pack_integers(gaps), pack_integers(escaped)
-    if symbols:
-        fields.append(pack_planes(to_host(xp.concatenate(symbols))))
-    return b"".join(fields)
+    return gaps, escaped, to_host(xp.concatenate(symbols)) if symbols else np.empty(0, np.int8)
 
 
 def _pair_up(integers: Array) -> Array:
@@ -120,10 +132,14 @@ def _split_pairs(symbols: Array) -> Array:
 @dataclass(slots=True)
 class _ShortGrid:
     step: float
-    integers: np.ndarray
+    symbols: np.ndarray
 
     def add_to(self, out: Tensor, weight: float) -> None:
-        out.add_(torch.from_numpy(self.integers).to(out.device), alpha=weight * self.step)
+        if kernels := kernels_for(out):
+            kernels.add_codes(out.numpy(), self.symbols, weight * self.step)
+        else:
+            integers = torch.from_numpy(unzigzag(self.symbols)).to(out.device, out.dtype)
+            out.add_(integers, alpha=weight * self.step)
 
 
 @dataclass(slots=True)
@@ -136,6 +152,12 @@ class _LongGrid:
 
     def add_to(self, out: Tensor, weight: float) -> None:
         scale = weight * self.step
+        if kernels := kernels_for(out):
+            bits = _SYMBOL_BITS[self.layout]
+            kernels.add_symbols(
+                out.numpy(), self.symbols, bits, self.positions, self.escapes, scale
+            )
+            return
         if self.layout != SPARSE:
             symbols = beside(self.symbols, as_array(out))
             for span, scratch in chunks(out):
@@ -156,12 +178,11 @@ def parse_grid(layout: int, reader: Reader, step: float, count: int, dtype: torc
     largest = torch.finfo(dtype).max
     if not 0 <= step <= largest:
         raise MessageError(f"The message's step, {step}, is out of range for {dtype}.")
-    float_type = "f8" if dtype == torch.float64 else "f4"
-    if layout >= RICE and count <= SHORT:
-        symbols = reader.rice(count, layout - RICE)
-        parsed: Parsed = _ShortGrid(step, unzigzag(symbols).astype(float_type))
+    if RICE <= layout <= _LAST_LAYOUT and count <= SHORT:
+        parsed: Parsed = _ShortGrid(step, reader.rice(count, layout - RICE))
         bound = (4 * count + 8) << (layout - RICE)
     elif layout == SPARSE or (layout in _REACH and count > SHORT):
+        float_type = "f8" if dtype == torch.float64 else "f4"
         parsed, bound = _parse_long(layout, reader, step, count, float_type)
     else:
         raise MessageError(f"The message's mode, {layout}, is unknown for {count} values.")
@@ -176,19 +197,28 @@ def parse_grid(layout: int, reader: Reader, step: float, count: int, dtype: torc
 def _parse_long(
     layout: int, reader: Reader, step: float, count: int, float_type: str
 ) -> tuple[Parsed, int]:
-    escape_count = reader.count(count)
-    gaps, escaped = reader.integers(escape_count), reader.integers(escape_count)
-    if gaps.sum(dtype=np.float64) + escape_count > count:
-        raise MessageError("The message places a value beyond the end of the vector.")
-    largest_escape = int(escaped.max(initial=0))
-    if largest_escape >= 2**62:
-        raise MessageError("The message holds an integer of more than 62 bits.")
+    positions, escapes, largest_escape = _parse_escapes(reader, count, float_type)
     if layout == SPARSE:
         symbols = np.empty(0, np.int8)
     elif layout == NIBBLES:
         symbols = reader.planes((count + 1) // 2, 1)
     else:
         symbols = reader.planes(count, 1 if layout == BYTES else 2)
-    positions, escapes = (gaps + 1).cumsum() - 1, unzigzag(escaped + 1).astype(float_type)
     parsed = _LongGrid(step, layout, symbols, positions, escapes)
     return parsed, _REACH[layout] + largest_escape + 1
+
+
+def _parse_escapes(
+    reader: Reader, count: int, float_type: str
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Their positions, their values, and the largest of their codes."""
+    escape_count = reader.count(count)
+    if escape_count == 0:
+        return np.empty(0, np.int64), np.empty(0, float_type), 0
+    gaps, escaped = reader.integers(escape_count), reader.integers(escape_count)
+    if gaps.sum(dtype=np.float64) + escape_count > count:
+        raise MessageError("The message places a value beyond the end of the vector.")
+    largest_escape = int(escaped.max())
+    if largest_escape >= 2**62:
+        raise MessageError("The message holds an integer of more than 62 bits.")
+    return (gaps + 1).cumsum() - 1, unzigzag(escaped + 1).astype(float_type), largest_escape

@@ -7,6 +7,7 @@ import torch
 import zstandard
 from torch import Tensor
 
+from .. import kernels
 from .base import MessageError
 from .chunks import SHORT
 
@@ -75,6 +76,8 @@ def rice_width(values: np.ndarray) -> int:
 
 def pack_rice(values: np.ndarray, width: int) -> bytes:
     """The low `width` bits of every value, then the rest of every value in unary."""
+    if kernels.compiled:
+        return kernels.compiled.pack_rice(np.ascontiguousarray(values), width)
     low_bits = len(values) * width
     ends = ((values >> width) + 1).cumsum()
     bits = np.zeros(low_bits + ends[-1], np.uint8)
@@ -83,6 +86,22 @@ def pack_rice(values: np.ndarray, width: int) -> bytes:
         columns = values.view(np.uint8).reshape(-1, 8)
         bits[:low_bits] = np.unpackbits(columns, axis=1, count=width, bitorder="little").ravel()
     return np.packbits(bits, bitorder="little").tobytes()
+
+
+def _unpack_rice(window: memoryview, count: int, width: int) -> tuple[bytes, int, int] | None:
+    """The values, the bits used and the longest unary part. None if the window is too short."""
+    low_bits = count * width
+    bits = np.unpackbits(np.frombuffer(window, np.uint8), bitorder="little")
+    ends = bits[low_bits:].view(np.bool_).nonzero()[0][:count]
+    if len(ends) < count:
+        return None
+    values = ends.copy()
+    values[1:] -= ends[:-1] + 1
+    longest = int(values.max())
+    if width:
+        values <<= width
+        values += bits[:low_bits].reshape(count, width) @ _BIT_VALUES[:width]
+    return values.tobytes(), low_bits + int(ends[-1]) + 1, longest
 
 
 def pack_integers(values: np.ndarray) -> bytes:
@@ -156,24 +175,17 @@ class Reader:
         return values
 
     def rice(self, count: int, width: int) -> np.ndarray:
-        low_bits = count * width
         # With the width that `rice_width` picks, unary parts average under 4 bits.
-        window = self._data[self._position : self._position + (low_bits + 4 * count) // 8 + 1]
-        bits = np.unpackbits(np.frombuffer(window, np.uint8), bitorder="little")
-        ends = bits[low_bits:].view(np.bool_).nonzero()[0][:count]
-        if len(ends) < count:
+        window = self._data[self._position : self._position + count * (width + 4) // 8 + 1]
+        unpack = kernels.compiled.unpack_rice if kernels.compiled else _unpack_rice
+        if (unpacked := unpack(window, count, width)) is None:
             raise self._truncated()
-        used = low_bits + int(ends[-1]) + 1
+        values, used, longest = unpacked
         if self.take((used + 7) // 8)[-1] >> ((used - 1) % 8 + 1):
             raise MessageError("The message has stray bits after a list of integers.")
-        values = ends.copy()
-        values[1:] -= ends[:-1] + 1
-        if width:
-            if (used - low_bits) >> (63 - width) and int(values.max()) >> (63 - width):
-                raise MessageError("The message holds an integer of more than 63 bits.")
-            values <<= width
-            values += bits[:low_bits].reshape(count, width) @ _BIT_VALUES[:width]
-        return values
+        if longest >> (63 - width):
+            raise MessageError("The message holds an integer of more than 63 bits.")
+        return np.frombuffer(values, np.int64)
 
     def integers(self, count: int) -> np.ndarray:
         if count == 0:

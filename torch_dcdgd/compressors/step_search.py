@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
+from ..kernels import kernels_for
 from .arrays import as_array, beside, cast, dot, library, to_host, total
 from .chunks import SHORT, chunks
 
@@ -57,9 +58,12 @@ def find_step(vector: Tensor, norm: float, budget: float) -> tuple[float, float]
 
 def _best_candidate(vector: Tensor, norm: float, budget: float) -> tuple[float, float]:
     """Try many steps at once, between bounds that follow from `y - y^2 <= f (1 - f) <= y`."""
+    safe = safe_step(vector.numel(), norm, budget)
+    if kernels := kernels_for(vector):
+        return kernels.best_candidate(vector.numpy(), norm, budget, safe)
     magnitudes = cast(abs(as_array(vector)), "float64")
     spread = norm / float(magnitudes.sum())
-    low = step_to_code(max(norm * spread * budget, safe_step(vector.numel(), norm, budget))) - 1
+    low = step_to_code(max(norm * spread * budget, safe)) - 1
     high = step_to_code(norm * spread * (1 + budget))
     codes = (_CANDIDATES * (high - low) + low).astype(np.int64)
     steps = (codes << _DROPPED_BITS).view(np.float64)
@@ -72,6 +76,8 @@ def _best_candidate(vector: Tensor, norm: float, budget: float) -> tuple[float, 
 
 
 def _noise(vector: Tensor, step: float, norm: float) -> float:
+    if kernels := kernels_for(vector):
+        return kernels.rounding_noise(vector.numpy(), step, _SUM_ERROR) * (step / norm) ** 2
     values, noise = as_array(vector), 0.0
     xp = library(values)
     for span, scratch in chunks(vector):

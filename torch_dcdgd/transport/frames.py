@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
-VERSION = 1
+VERSION = 2
 _FIELDS = struct.Struct("<BBHI")  # version, kind, sequence number, body length
 _CHECKSUM = struct.Struct("<I")
 HEADER_BYTES = _FIELDS.size + _CHECKSUM.size
@@ -47,6 +47,11 @@ class Message(NamedTuple):
 def lazy_buffer(size: int) -> mmap.mmap:
     """Takes memory only as it is written, and returns it when freed, which the heap may not."""
     return mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+
+
+def stated_length(frame: memoryview) -> int:
+    """Of the body, by the header alone and unchecked."""
+    return _FIELDS.unpack_from(frame)[-1]
 
 
 def chain(checksum: int, history: int) -> int:

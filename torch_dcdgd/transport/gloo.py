@@ -4,12 +4,14 @@ A gloo timeout closes every connection of its group, so edges must not share one
 """
 
 import atexit
+import contextlib
 import multiprocessing.util
 import os
+import sys
 import threading
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 
 import torch.distributed as dist
@@ -53,6 +55,25 @@ class _Process:
 _processes: dict[int, _Process] = {}
 
 
+@contextlib.contextmanager
+def _new_threads_do_not_preempt() -> Iterator[None]:
+    """On busy cores, gloo's poller would displace a sender and then spin on that sender's lock.
+
+    Threads inherit their creator's policy. Linux's batch policy keeps their share of the CPU.
+    """
+    changed = False
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):  # some sandboxes refuse these calls
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                changed = True
+    try:
+        yield
+    finally:
+        if changed:
+            os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
+
+
 class GlooFabric:
     """Uses the user's group only for its ranks and its store, so that group may be NCCL."""
 
@@ -86,8 +107,10 @@ class GlooFabric:
     ) -> GlooLink:
         low, high = sorted((self.rank, peer))
         store = dist.PrefixStore(f"{session}/{low}-{high}", self.store)
-        group = dist.ProcessGroupGloo(store, int(self.rank == high), 2, timedelta(seconds=timeout))
-        link = GlooLink(group, self._process.lock, on_frame, on_close)
+        patience = timedelta(seconds=timeout)
+        with _new_threads_do_not_preempt():
+            group = dist.ProcessGroupGloo(store, int(self.rank == high), 2, patience)
+            link = GlooLink(group, self._process.lock, on_frame, on_close)
         links = self._process.links
         links[:] = [old for old in links if any(thread.is_alive() for thread in old.threads)]
         links.append(link)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import mmap
 import sys
 import threading
 from collections import deque
@@ -12,7 +13,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from .frames import FRAME_BYTES
+from .frames import FRAME_BYTES, lazy_buffer, stated_length
 
 # Linux's gloo fills a posted buffer with a shorter message. Elsewhere sizes must match exactly,
 # so frames are padded, and therefore small.
@@ -31,6 +32,21 @@ def frame_bytes() -> int:
     return 4 << 10 if PAD_FRAMES else FRAME_BYTES
 
 
+class _Slot:
+    """Room for one incoming frame."""
+
+    def __init__(self) -> None:
+        self._memory = lazy_buffer(frame_bytes())
+        self.view = memoryview(self._memory)
+        self.tensors = [torch.frombuffer(self._memory, dtype=torch.uint8)]
+
+    def shrink(self) -> None:
+        """Give a long frame's pages back, so that a neighbor costs little beyond its messages."""
+        if sys.platform == "linux" and stated_length(self.view) > FRAME_BYTES // 2:
+            with contextlib.suppress(OSError):  # refused if the process has locked its memory
+                self._memory.madvise(mmap.MADV_DONTNEED)
+
+
 class GlooLink:
     def __init__(
         self,
@@ -46,10 +62,9 @@ class GlooLink:
         self._unposted: deque[tuple[bytes, memoryview]] = deque()
         self._posted: deque[tuple[dist.Work, torch.Tensor]] = deque()
         self._posted_bytes = 0
-        shape = _RECEIVE_WINDOW_BYTES // frame_bytes(), frame_bytes()
+        slots = (_Slot() for _ in range(_RECEIVE_WINDOW_BYTES // frame_bytes()))
         receives = deque(
-            (group.recv([buffer], self._other, _FRAME_TAG), buffer, buffer.numpy().data)
-            for buffer in torch.empty(shape, dtype=torch.uint8, device="cpu")
+            (group.recv(slot.tensors, self._other, _FRAME_TAG), slot) for slot in slots
         )
         jobs = [
             functools.partial(self._receive, group, receives, on_frame, on_close),
@@ -110,18 +125,19 @@ class GlooLink:
     def _receive(
         self,
         group: Group,
-        receives: "deque[tuple[dist.Work, torch.Tensor, memoryview]]",
+        receives: "deque[tuple[dist.Work, _Slot]]",
         on_frame: Callable[[memoryview], None],
         on_close: Callable[[], None],
     ) -> None:
         try:
             while receives:
-                work, buffer, view = receives.popleft()
+                work, slot = receives.popleft()
                 work.wait(_UNTIL_CLOSED)
-                on_frame(view)
+                on_frame(slot.view)
+                slot.shrink()
                 # After the peer has gone, frames that had already arrived must still be read.
                 with contextlib.suppress(RuntimeError):
-                    receives.append((group.recv([buffer], self._other, _FRAME_TAG), buffer, view))
+                    receives.append((group.recv(slot.tensors, self._other, _FRAME_TAG), slot))
         except RuntimeError:
             pass  # gloo's only word for a closed connection
         finally:

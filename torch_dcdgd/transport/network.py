@@ -39,7 +39,7 @@ class Network:
     """All state is guarded by the fabric's monitor: frames arrive on other threads."""
 
     def __init__(
-        self, fabric: Fabric, topology: Topology, *, timeout: float, survive: bool, delay: int
+        self, fabric: Fabric, topology: Topology, *, timeout: float, survive: bool
     ) -> None:
         self.fabric, self.topology, self.timeout = fabric, topology, timeout
         self.view = View()
@@ -50,6 +50,7 @@ class Network:
         self.bytes_sent = self.bytes_received = 0
         self.wait_seconds = 0.0
         self._survive = survive
+        self._steps_sent = 0  # under this view
         self._size_limits = {
             Kind.VECTOR: VECTOR_BYTES,
             Kind.NOTE: _CONTROL_BYTES,
@@ -57,7 +58,7 @@ class Network:
             Kind.ABORT: _ABORT_BYTES,
         }
         self._queue_limits = {
-            Kind.STEP: 2 * delay + 4,
+            Kind.STEP: 0,
             Kind.VECTOR: VECTOR_WINDOW,
             Kind.CREDIT: VECTOR_WINDOW,
             Kind.NOTE: 4,
@@ -75,9 +76,11 @@ class Network:
     def place(self) -> Place:
         return spanning_forest(self.topology, self.view.down)[self.fabric.rank]
 
-    def allow_step_bytes(self, size: int) -> None:
-        size = max(size, self._size_limits.get(Kind.STEP, 0))  # older frames may be under way
-        self._size_limits.update({Kind.STEP: size, Kind.LOSSLESS_STEP: size})
+    def allow_steps(self, *, most_bytes: int, most_queued: int) -> None:
+        """Limits only grow, because messages for an earlier layout may be under way."""
+        for kind in (Kind.STEP, Kind.LOSSLESS_STEP):
+            self._size_limits[kind] = max(most_bytes, self._size_limits.get(kind, 0))
+        self._queue_limits[Kind.STEP] = max(most_queued, self._queue_limits[Kind.STEP])
 
     def connect(self, session: str) -> None:
         def shared_order(peer: Peer) -> tuple[int, ...]:
@@ -117,17 +120,22 @@ class Network:
                 self.bytes_sent += outgoing.message.wire_bytes * len(ranks)
         return outgoing.message
 
+    def send_step(self, kind: Kind, payload: Buffer) -> Message:
+        self._steps_sent += 1
+        return self.send(self.peers, kind, payload)
+
     def receive(self, ranks: Collection[int], kind: Kind) -> dict[int, Message]:
         """Wait for the next message of this kind from each rank."""
+        self.stay_alive()
         while True:
             with self.fabric.monitor:
-                pause = self.show_life()
                 queues = {r: self.peers[r].inboxes[self.view].queues[kind] for r in ranks}
-                missing = [self.peers[rank] for rank, queue in queues.items() if not queue]
-                if not missing and self.failure is None:
+                if all(queues.values()) and self.failure is None:
                     messages = {rank: queue.popleft() for rank, queue in queues.items()}
                     self.bytes_received += sum(m.wire_bytes for m in messages.values())
                     return messages
+                pause = self._show_life()
+                missing = [self.peers[rank] for rank, queue in queues.items() if not queue]
                 chore = self._find_trouble(missing) or self.find_chore()
                 if chore is None:
                     started = self.fabric.now()
@@ -138,12 +146,17 @@ class Network:
                     continue
             chore()
 
-    def steps_received(self) -> int:
-        """The most step messages that any neighbor has sent under this view."""
+    def is_behind(self) -> bool:
+        """Whether a neighbor has sent more step messages under this view than this rank."""
         inboxes = (peer.inboxes[self.view] for peer in self.peers.values())
-        return max((inbox.steps_received for inbox in inboxes), default=0)
+        return any(inbox.steps_received > self._steps_sent for inbox in inboxes)
 
-    def show_life(self) -> float:
+    def stay_alive(self) -> None:
+        """For a rank that is at work and need not wait. Most calls only read the clock."""
+        if self.fabric.now() - self._last_active >= self._beat_seconds / 4:
+            self._show_life()
+
+    def _show_life(self) -> float:
         """Send the heartbeats that are due, for all of this thread's wrappers.
 
         Only a rank that is inside the library does this, so one that hangs elsewhere falls silent.
@@ -204,7 +217,7 @@ class Network:
         with self.fabric.monitor:
             for peer in self.peers.values():
                 view = view.merged(peer.view)
-            self.view = view
+            self.view, self._steps_sent = view, 0
             for rank, peer in list(self.peers.items()):
                 peer.forget_views_but(view)
                 peer.vectors_unconfirmed = 0
@@ -221,7 +234,10 @@ class Network:
         try:
             yield
         except FrameError as error:
-            self.lose(rank, f"sent a bad frame ({error})")
+            self.blame(rank, error)
+
+    def blame(self, rank: int, error: ValueError) -> NoReturn:
+        self.lose(rank, f"sent a bad frame ({error})")
 
     def lose(self, rank: int, fault: str) -> NoReturn:
         peer, label = self.peers[rank], self.fabric.label
@@ -251,7 +267,7 @@ class Network:
         deadline = self.fabric.now() + 2 * self._beat_seconds
         with self.fabric.monitor:
             while not all(p.closed for p in peers) and self.fabric.now() < deadline:
-                self.fabric.monitor.wait(self.show_life())
+                self.fabric.monitor.wait(self._show_life())
         return self._absence[1] if all(p.closed and not p.said_bye for p in peers) else None
 
     def _fail(self, failure: PeerLostError) -> None:

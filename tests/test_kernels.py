@@ -1,0 +1,178 @@
+"""The compiled kernels against the tensor operations that they stand in for."""
+
+import os
+import random
+
+import numpy as np
+import pytest
+import torch
+
+import torch_dcdgd as dcdgd
+from torch_dcdgd import kernels, parameters
+from torch_dcdgd.compressors import grid, packing, step_search
+from torch_dcdgd.compressors.chunks import norm_of
+
+pytestmark = pytest.mark.skipif(
+    kernels.compiled is None and not os.environ.get("DCDGD_REQUIRE_KERNELS"),
+    reason="the kernels are not built: install a C compiler, then the package again",
+)
+# Without FMA, torch rounds a scaled sum twice where the kernels round once.
+same_rounding = pytest.mark.skipif(
+    torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"), reason="torch lacks FMA here"
+)
+LENGTHS = [1, 57, 1024, 1025, 4099, (1 << 17) + 1]
+
+
+@pytest.fixture
+def both_ways(monkeypatch):
+    def run(job):
+        assert kernels.compiled is not None
+        compiled = job()
+        with monkeypatch.context() as patch:
+            patch.setattr(kernels, "compiled", None)
+            return compiled, job()
+
+    return run
+
+
+def heavy_tailed(length):
+    normal = torch.randn(2, length, generator=torch.Generator().manual_seed(length))
+    return normal[0] * normal[1].exp()
+
+
+@same_rounding
+@pytest.mark.parametrize("length", LENGTHS)
+@pytest.mark.parametrize(("step", "density"), [(20.0, 0.1), (1.7, 1), (0.11, 1), (0.0013, 1)])
+def test_rounding_and_decoding_agree_bit_for_bit(both_ways, length, step, density):
+    def round_trip():
+        vector, out = heavy_tailed(length), torch.linspace(-1, 1, length)
+        rms, generator = norm_of(vector) / step / length**0.5, torch.Generator().manual_seed(1)
+        layout, packed = grid.round_to_grid(vector, step, rms, density, generator)
+        grid.parse_grid(layout, packing.Reader(packed), step, length, out.dtype).add_to(out, 0.3)
+        return layout, packed, vector.tolist(), out.tolist()
+
+    compiled, plain = both_ways(round_trip)
+    assert compiled == plain
+
+
+@pytest.mark.parametrize("length", LENGTHS)
+@pytest.mark.parametrize("budget", [2.0, 1 / 3, 1e-4])
+def test_the_step_fits_the_budget_by_a_float64_sum(both_ways, length, budget):
+    vector = heavy_tailed(length)
+    norm = norm_of(vector)
+    compiled, plain = both_ways(lambda: step_search.find_step(vector, norm, budget))
+    step, noise = compiled
+    fractions = (vector.double().abs() / step).frac()
+    true_noise = float((fractions * (1 - fractions)).sum()) * (step / norm) ** 2
+    assert true_noise <= budget
+    assert noise == pytest.approx(true_noise, rel=0.005)
+    assert step == pytest.approx(plain[0], rel=0.005)
+
+
+def test_rice_codes_agree_also_on_random_bytes(both_ways):
+    def outcomes():
+        draw, found = random.Random(0), []
+        for _ in range(1500):
+            count, width = draw.randint(1, 30), draw.choice([0, 0, 1, 2, 7, 31, 60, 62])
+            top = min(2 << width, 2**63 - 1)
+            values = np.array([draw.randrange(top) for _ in range(count)])
+            packed = packing.pack_rice(values, width)
+            assert packing.Reader(packed).rice(count, width).tolist() == values.tolist()
+            noise = bytes(draw.getrandbits(8) & draw.getrandbits(8) for _ in packed * 2)
+            try:
+                found.append((packed, packing.Reader(noise).rice(count, width).tolist()))
+            except ValueError as error:
+                found.append((packed, str(error).split()[3]))
+        return found
+
+    compiled, plain = both_ways(outcomes)
+    assert compiled == plain
+    assert {"cut", "stray", "an"} <= {found for _, found in compiled if isinstance(found, str)}
+
+
+@same_rounding
+@pytest.mark.parametrize(("period", "delay"), [(1, 1), (2, 1), (2, 0)])
+def test_a_run_agrees_bit_for_bit(both_ways, monkeypatch, period, delay):
+    monkeypatch.setattr(parameters, "BLOCK_VALUES", 700)
+
+    def train(rank):
+        weights = [heavy_tailed(size).requires_grad_() for size in (1, 1500, 33, 64)]
+        with dcdgd.DCDGD(torch.optim.SGD(weights, lr=0.1), period=period, delay=delay) as optimizer:
+            for _ in range(6):
+                for weight in weights:
+                    weight.grad = (weight.detach() - rank).sin()
+                optimizer.step()
+        return torch.cat(weights).tolist()
+
+    compiled, plain = both_ways(lambda: dcdgd.simulate(train, 3))
+    assert compiled == plain
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+def test_one_bad_value_is_found_anywhere(value):
+    pieces = [np.full(size, np.finfo("f4").max, "f4") for size in (0, 37, 3)]
+    assert kernels.compiled.all_finite(pieces)
+    for piece in pieces:
+        for index in range(len(piece)):
+            piece[index] = value
+            assert not kernels.compiled.all_finite(pieces)
+            piece[index] = 0
+
+
+def zeros(count, dtype="f4"):
+    return np.zeros(count, dtype)
+
+
+MISFITS = [
+    ("all_finite", [zeros(4, "f8")]),
+    ("all_finite", [zeros(8)[::2]]),
+    ("subtract", zeros(3), [zeros(4)], zeros(4), None),
+    ("subtract", zeros(4), [zeros(4)], zeros(4), zeros(3)),
+    ("advance", [zeros(2), zeros(3)], zeros(4), zeros(4), zeros(4), 1.0),
+    ("advance", [zeros(4)], np.frombuffer(bytes(16), "f4"), zeros(4), zeros(4), 1.0),
+    ("round_to_symbols", zeros(4), [zeros(5)], 1.0, 4),
+    ("round_to_symbols", zeros(4), [zeros(3), zeros(1)], 1.0, 4),
+    ("round_to_symbols", zeros(4), [zeros(4)], 1.0, 5),
+    ("add_symbols", zeros(5), zeros(2, "i1"), 4, zeros(0, "i8"), zeros(0), 1.0),
+    ("add_symbols", zeros(4), zeros(2, "i1"), 4, np.array([4]), zeros(1), 1.0),
+    ("add_symbols", zeros(4), zeros(2, "i1"), 4, np.array([-1]), zeros(1), 1.0),
+    ("round_to_codes", zeros(4), zeros(3), 1.0),
+    ("add_codes", zeros(4), zeros(3, "i8"), 1.0),
+    ("pack_rice", np.array([-1]), 0),
+    ("pack_rice", np.array([2**62, 2**62]), 0),
+    ("unpack_rice", b"\xff", 1, 63),
+]
+
+
+@pytest.mark.parametrize("call", MISFITS, ids=lambda call: call[0])
+def test_arguments_that_would_overrun_memory_are_refused(call):
+    name, *arguments = call
+    kernel = getattr(kernels.compiled, name)
+    with pytest.raises(
+        (TypeError, ValueError), match=r"fit|differ|range|type|neg|contig|read-only"
+    ):
+        kernel(*arguments)
+
+
+def test_a_graph_from_before_the_step_is_refused_as_stale():
+    def train(rank):
+        weight = torch.ones(3, requires_grad=True)
+        with dcdgd.DCDGD(torch.optim.SGD([weight], lr=0.1)) as optimizer:
+            loss = weight.square().sum()
+            optimizer.step()  # with no gradient, only gossip writes
+            with pytest.raises(RuntimeError, match="inplace operation"):
+                loss.backward()
+
+    dcdgd.simulate(train, 2)
+
+
+def test_weights_that_are_not_aligned_in_memory_train():
+    def train(rank):
+        weight = torch.frombuffer(bytearray(17), dtype=torch.float32, offset=1).requires_grad_()
+        weight.data.fill_(rank)
+        inner = torch.optim.SGD([weight], lr=0)
+        with dcdgd.DCDGD(inner, init="keep", compressor=dcdgd.Identity()) as optimizer:
+            optimizer.step()
+        return weight.tolist()
+
+    assert dcdgd.simulate(train, 2) == [[0.5] * 4] * 2

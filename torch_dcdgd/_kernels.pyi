@@ -1,0 +1,38 @@
+"""All arrays are contiguous. Vectors are float32, and a list of them stands for one vector."""
+
+from numpy import ndarray
+
+def all_finite(x: list[ndarray], /) -> bool: ...
+def subtract(out: ndarray, x: list[ndarray], p: ndarray, s: ndarray | None, /) -> None:
+    """out = x - p + s"""
+
+def advance(x: list[ndarray], p: ndarray, s: ndarray, c: ndarray, weight: float, /) -> None:
+    """p += c;  x = p;  s -= weight * c"""
+
+def rounding_noise(z: ndarray, step: float, allowance: float, /) -> float:
+    """The sum of f * (1 + allowance - f), where f is the fractional part of |z| / step."""
+
+def round_to_symbols(
+    z: ndarray, dither: list[ndarray], step: float, bits: int, /
+) -> tuple[bytes, bytes, bytes]:
+    """z = step * floor(z / step + dither). Returns int64 gaps, int64 escapes and symbols."""
+
+def add_symbols(
+    out: ndarray, symbols: ndarray, bits: int, positions: ndarray, escapes: ndarray, scale: float, /
+) -> None:
+    """out += scale * symbols;  out[positions] += scale * escapes"""
+
+def best_candidate(
+    z: ndarray, norm: float, budget: float, safe_step: float, /
+) -> tuple[float, float]:
+    """The largest of 32 steps whose noise fits the budget, and that noise."""
+
+def round_to_codes(z: ndarray, dither: ndarray, step: float, /) -> bytes:
+    """z = step * floor(z / step + dither). Returns the integers' zigzag codes, as int64."""
+
+def add_codes(out: ndarray, codes: ndarray, scale: float, /) -> None:
+    """out += scale * unzigzag(codes)"""
+
+def pack_rice(values: ndarray, width: int, /) -> bytes: ...
+def unpack_rice(window: memoryview, count: int, width: int, /) -> tuple[bytes, int, int] | None:
+    """The int64 values, the bits used and the longest unary part. None if the window is short."""
