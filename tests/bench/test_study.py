@@ -5,7 +5,7 @@ import pytest
 from bench.__main__ import main
 from bench.methods import DDP, Gossip
 from bench.plots import draw
-from bench.runs import SLOW, Mark, Result, Run
+from bench.runs import LINKS, SLOW, UNLIMITED, Mark, Result, Run
 from bench.store import NotMeasuredError, Store
 from bench.study import Study
 from bench.tables import Tables
@@ -53,6 +53,24 @@ def test_arrival_averages_only_when_that_is_sooner(tmp_path, averaging_seconds, 
     arrival = Study(Store(tmp_path, execute)).arrival(MLP, Gossip(), SLOW)
     assert arrival.seconds == pytest.approx(seconds)
     assert arrival.averaged == (averaging_seconds == 1)
+
+
+def test_timings_are_taken_in_turns_and_the_fastest_counts(tmp_path):
+    calls = []
+
+    def execute(run):
+        calls.append((run.repeat, run.link, run.method))
+        seconds = [0.05, 0.03, 0.04][run.repeat]
+        wire_bytes = 124_000  # which take 49.6 ms at 20 Mbit/s
+        marks = [Mark(step, step * seconds, step * wire_bytes, None, None) for step in (1, 2)]
+        return Result(marks, marks[-1])
+
+    study, methods = Study(Store(tmp_path, execute)), [DDP(), Gossip()]
+    study.time_in_turns(MLP, methods)
+    assert calls[:8] == [(0, link, method) for link in LINKS for method in methods]
+    assert [repeat for repeat, *_ in calls[8:]] == [1] * 4 + [2] * 4
+    assert study.pace(MLP, DDP(), UNLIMITED).step_seconds == pytest.approx(0.03)
+    assert study.pace(MLP, DDP(), SLOW).step_seconds == pytest.approx(0.05)
 
 
 def test_store_resumes_and_names_a_damaged_file(tmp_path):

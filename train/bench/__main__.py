@@ -21,6 +21,7 @@ def _headline(store: Store) -> Iterator[str]:
 
 def _mlp(store: Store) -> Iterator[str]:
     tables = Tables(Study(store), MLP)
+    tables.study.time_in_turns(MLP, plan.MLP_METHODS)
     yield tables.summary(plan.MLP_METHODS)
     yield tables.step_times(plan.MLP_METHODS)
     yield tables.overlap(plan.MLP_OURS)
@@ -35,6 +36,7 @@ def _skewed(store: Store) -> Iterator[str]:
 
 def _transformer(store: Store) -> Iterator[str]:
     tables = Tables(Study(store), TRANSFORMER)
+    tables.study.time_in_turns(TRANSFORMER, plan.TRANSFORMER_METHODS)
     yield tables.summary(plan.TRANSFORMER_METHODS)
     yield tables.step_times(plan.TRANSFORMER_METHODS)
 

@@ -15,6 +15,9 @@ class Link:
     megabits: float | None
     round_trip_ms: float = 0
 
+    def seconds(self, wire_bytes: float) -> float:
+        return wire_bytes * 8e-6 / self.megabits if self.megabits else 0.0
+
 
 SLOW = Link("20 Mbit/s", 20)
 MEDIUM = Link("200 Mbit/s", 200)
@@ -34,12 +37,13 @@ class Run:
     seed: int = 0
     link: Link = UNLIMITED
     timed_steps: tuple[int, int] | None = None  # steps to settle, steps to time
+    repeat: int = 0  # tells apart timings of the same run
 
     @property
     def name(self) -> str:
         extent = f"{self.steps} steps"
         if self.timed_steps is not None:
-            extent = "timing {}+{}".format(*self.timed_steps)
+            extent = "timing {}+{}".format(*self.timed_steps) + f" repeat {self.repeat}"
         parts = self.workload.name, self.method.name, f"lr {self.lr:g}", extent
         return ", ".join([*parts, f"seed {self.seed}", self.link.name])
 

@@ -21,12 +21,16 @@ import torch.distributed as dist
 import torch.multiprocessing
 
 import torch_dcdgd as dcdgd
+from torch_dcdgd import kernels
 
 Shapes = list[tuple[int, ...]]
 
 _RING = 3
 _WARM_UP_STEPS = 3
 _GRADIENT_SHIFTS = 4096
+_SHORT_FRAME_BYTES = 27
+_REPEATS = 3
+_NO_KERNELS = "STEP_COST_NO_KERNELS"  # the ranks inherit the environment
 _TIMEOUT = timedelta(seconds=120)
 
 
@@ -100,6 +104,24 @@ def time_steps(shapes: Shapes, steps: int, compressor: dcdgd.Compressor) -> Cost
         return Cost(gossip / steps, adamw_watch.seconds / steps)
 
 
+def time_bare_gloo(shapes: Shapes, steps: int) -> tuple[float]:
+    """CPU seconds a step to swap a short message with both neighbors, with no gossip at all."""
+    model, watch = Model(shapes, dist.get_rank()), Stopwatch()
+    adamw = torch.optim.AdamW(model.parameters)
+    neighbors = [(dist.get_rank() + shift) % _RING for shift in (-1, 1)]
+    message, *buffers = torch.zeros(3, _SHORT_FRAME_BYTES, dtype=torch.uint8)
+    started = time.process_time()
+    for _ in range(steps):
+        works = [*map(dist.irecv, buffers, neighbors), *(dist.isend(message, n) for n in neighbors)]
+        watch.start()
+        model.set_gradients()
+        adamw.step()
+        watch.stop()
+        for work in filter(None, works):
+            work.wait()
+    return ((time.process_time() - started - watch.seconds) / steps,)
+
+
 def weigh_steps(shapes: Shapes, steps: int, topology: str) -> Memory:
     """Plain SGD has no temporaries, so none of gossip's peak can hide under the optimizer's."""
     model = Model(shapes, dist.get_rank())
@@ -153,15 +175,22 @@ def on_ranks(world_size: int, job: Callable[..., Any], *args: Any) -> list[Any]:
 
 def _rank_main(rank: int, world_size: int, folder: Path, job: Callable, args: tuple) -> None:
     torch.set_num_threads(1)
+    if os.environ.get(_NO_KERNELS):
+        kernels.compiled = None
     store = dist.FileStore(str(folder / "store"), world_size)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=world_size, timeout=_TIMEOUT)
     torch.save(tuple(job(*args)), folder / str(rank))
     dist.destroy_process_group()
 
 
+def fastest(job: Callable[..., Any], *args: Any) -> tuple[float, ...]:
+    """The ranks' means in the best of a few runs: other work on the machine can only add time."""
+    runs = (on_ranks(_RING, job, *args) for _ in range(_REPEATS))
+    return min((tuple(map(fmean, zip(*ranks, strict=True))) for ranks in runs), key=sum)
+
+
 def cost_of(shapes: Shapes, steps: int, compressor: dcdgd.Compressor | None = None) -> Cost:
-    ranks = on_ranks(_RING, time_steps, shapes, steps, compressor or dcdgd.Quantizer())
-    return Cost(*map(fmean, zip(*ranks, strict=True)))
+    return Cost(*fastest(time_steps, shapes, steps, compressor or dcdgd.Quantizer()))
 
 
 def memory_of(shapes: Shapes, steps: int, topology: str = "ring", ranks: int = _RING) -> Memory:
@@ -177,8 +206,8 @@ def report_time(resnet: Shapes) -> None:
     flat: Shapes = [(size_of(resnet),)]
     nanoseconds = []
     for name, shapes, steps, limit in (
-        ("ResNet-18's 11M parameters", resnet, 15, 1.5),
-        ("one tensor of 11M", flat, 10, 1.5),
+        ("ResNet-18's 11M parameters", resnet, 10, 1.5),
+        ("one tensor of 11M", flat, 6, 1.5),
         ("112M parameters", 10 * resnet, 3, None),
     ):
         gossip, adamw = (1e9 * seconds / size_of(shapes) for seconds in cost_of(shapes, steps))
@@ -190,16 +219,19 @@ def report_time(resnet: Shapes) -> None:
 
 
 def report_tensors() -> None:
-    for size, steps in ((11_000, 10), (1_000, 30)):
+    for size, steps in ((11_000, 6), (1_000, 30)):
         many, one = cost_of([(size,)] * 1000, steps), cost_of([(1000 * size,)], steps)
         detail = f"{1e3 * many.gossip:.1f} against {1e3 * one.gossip:.1f} ms"
         report(f"1,000 tensors of {size:,} / one tensor", many.gossip / one.gossip, 2, detail)
 
 
 def report_tiny() -> None:
+    (bare,) = fastest(time_bare_gloo, [(57,)], 500)
     for compressor in (dcdgd.Quantizer(), dcdgd.Hybrid()):
         cost = cost_of([(57,)], 500, compressor)
-        report(f"57 parameters, `{type(compressor).__name__}`, ms a step", 1e3 * cost.gossip, 1)
+        what = f"57 parameters, `{type(compressor).__name__}`, ms a step"
+        detail = f"bare gloo takes {1e3 * bare:.2f}, and AdamW {1e3 * cost.adamw:.2f}"
+        report(what, 1e3 * cost.gossip, 1, detail)
 
 
 def report_hybrid(count: int) -> None:
@@ -247,7 +279,13 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="parts to run")
-    chosen = parser.parse_args().only
+    parser.add_argument("--no-kernels", action="store_true", help="as if there were no C compiler")
+    options = parser.parse_args()
+    chosen = options.only
+    if options.no_kernels:
+        os.environ[_NO_KERNELS] = "1"
+    elif kernels.compiled is None:
+        parser.error("the kernels are not built: reinstall with a C compiler, or pass --no-kernels")
     if sys.platform != "linux":
         parser.error("this benchmark reads memory use from /proc, so it needs Linux")
     os.environ.update(GLOO_SOCKET_IFNAME="lo", OMP_NUM_THREADS="1")

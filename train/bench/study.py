@@ -1,18 +1,22 @@
 """The rules of measurement, the same for every method."""
 
+import itertools
 import math
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from statistics import fmean
 
 from bench.methods import Method
-from bench.runs import Link, Mark, Result, Run
+from bench.runs import LINKS, Link, Mark, Result, Run
 from bench.store import NotMeasuredError, Store
 from bench.workloads import Workload
 
 TARGET_ACCURACY = 87.0
 BUDGETS = (150, 300, 450, 600, 900, 1200, 1800)
 _SEEDS = 3
+_REPEATS = 3
+_LONG_STEP_SECONDS = 0.4
 _MOST_DOUBLINGS = 6
 
 
@@ -54,6 +58,12 @@ class Arrival:
     averaged: bool
 
 
+def _repeats(first: Pace, link: Link) -> int:
+    """One timing is enough where the link, not the processor, sets the pace."""
+    bound = first.step_seconds < 1.05 * link.seconds(first.step_bytes)
+    return 1 if bound or first.step_seconds > _LONG_STEP_SECONDS else _REPEATS
+
+
 def mean_score(marks: list[Mark]) -> float:
     return fmean(math.nan if mark.score is None else mark.score for mark in marks)
 
@@ -92,8 +102,23 @@ class Study:
         return self.store.result(replace(self.tuned(workload, method), link=link))
 
     def pace(self, workload: Workload, method: Method, link: Link) -> Pace:
+        """The fastest of the repeats, since other work on the machine can only add time."""
+        paces = [self._timing(workload, method, link, 0)]
+        with suppress(NotMeasuredError):
+            for repeat in range(1, _repeats(paces[0], link)):
+                paces.append(self._timing(workload, method, link, repeat))
+        return min(paces, key=lambda pace: pace.step_seconds)
+
+    def time_in_turns(self, workload: Workload, methods: Iterable[Method]) -> None:
+        """Take every timing once before any twice, so that a slow spell singles out no method."""
+        for repeat, link, method in itertools.product(range(_REPEATS), LINKS, methods):
+            with suppress(NotMeasuredError):
+                if repeat < _repeats(self._timing(workload, method, link, 0), link):
+                    self._timing(workload, method, link, repeat)
+
+    def _timing(self, workload: Workload, method: Method, link: Link, repeat: int) -> Pace:
         slow = link.megabits is not None and link.megabits < 100
-        run = Run(workload, method, workload.central_lr, workload.steps, link=link)
+        run = Run(workload, method, workload.central_lr, workload.steps, link=link, repeat=repeat)
         return Pace(self.store.result(replace(run, timed_steps=method.timing_steps(slow))))
 
     def steps_to_target(self, workload: Workload, method: Method, averaged: bool) -> float | None:

@@ -110,7 +110,7 @@ class Tables:
         def step_over_bound(method: Method, link: Link) -> str:
             pace = self.study.pace(self.workload, method, link)
             computing = self.study.pace(self.workload, method, UNLIMITED).step_seconds
-            sending = pace.step_bytes * 8e-6 / link.megabits if link.megabits else 0
+            sending = link.seconds(pace.step_bytes)
             bound = "link" if sending > computing else "compute"
             return f"{pace.step_seconds / max(sending, computing):.2f} ({bound})"
 
