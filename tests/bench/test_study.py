@@ -43,7 +43,7 @@ def test_search_minimizes_a_loss_and_backs_away_from_divergence(tmp_path):
 @pytest.mark.parametrize("needed", [200, 500, 1000, 5000])
 def test_steps_to_target_lie_between_budgets(tmp_path, needed):
     study = Study(Store(tmp_path, invented(lambda run: 87 + math.log(run.steps / needed))))
-    expected = pytest.approx(needed) if needed < 1800 else None
+    expected = pytest.approx(needed) if needed < 1200 else None
     assert study.steps_to_target(MLP, DDP(), averaged=False) == expected
 
 

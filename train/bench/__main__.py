@@ -26,7 +26,7 @@ def _mlp(store: Store) -> Iterator[str]:
     yield tables.step_times(plan.MLP_METHODS)
     yield tables.overlap(plan.MLP_OURS)
     yield tables.confirmations(plan.CONFIRMED)
-    yield tables.arrivals(plan.MLP_METHODS)
+    yield tables.arrivals([*plan.MLP_PEERS, *plan.MLP_OURS])
 
 
 def _skewed(store: Store) -> Iterator[str]:
@@ -57,7 +57,7 @@ def _parse(arguments: list[str] | None) -> argparse.Namespace:
         nargs="?",
         default="headline",
         choices=[*_PARTS, "all"],
-        help="headline (the default) takes minutes, all takes over an hour",
+        help="headline (the default) takes minutes, all takes hours",
     )
     parser.add_argument(
         "--out", type=Path, default=Path("out/bench"), help="keeps finished runs, tables and plots"

@@ -13,7 +13,7 @@ from bench.store import NotMeasuredError, Store
 from bench.workloads import Workload
 
 TARGET_ACCURACY = 87.0
-BUDGETS = (150, 300, 450, 600, 900, 1200, 1800)
+BUDGETS = (150, 300, 450, 600, 900, 1200)
 _SEEDS = 3
 _REPEATS = 3
 _LONG_STEP_SECONDS = 0.4

@@ -8,7 +8,7 @@ from typing import TypeVar
 from bench.methods import DDP, Gossip, Method
 from bench.runs import LINKS, SLOW, UNLIMITED, Link, Mark, Run
 from bench.store import NotMeasuredError
-from bench.study import TARGET_ACCURACY, Pace, Study, mean_score
+from bench.study import BUDGETS, TARGET_ACCURACY, Pace, Study, mean_score
 from bench.workloads import Workload
 
 _NOT_RUN = "-"
@@ -92,14 +92,15 @@ class Tables:
         def steps(averaged: bool) -> Callable[[Method], str]:
             def cell(method: Method) -> str:
                 found = self.study.steps_to_target(self.workload, method, averaged)
-                return "never" if found is None else f"{found:.0f}"
+                return f"over {BUDGETS[-1]}" if found is None else f"{found:.0f}"
 
             return cell
 
         def seconds(method: Method, link: Link) -> str:
             arrival = self.study.arrival(self.workload, method, link)
             if arrival is None:
-                return "never"
+                pace = self.study.pace(self.workload, method, link)
+                return f"over {figure(pace.seconds(BUDGETS[-1]))}"
             return figure(arrival.seconds) + (" (a)" if arrival.averaged else "")
 
         columns = {"steps, own": steps(False), "steps, averaged": steps(True)}
