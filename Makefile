@@ -23,5 +23,6 @@ soak: .venv/dev.installed
 
 .venv/%.installed: pyproject.toml $(wildcard torch_dcdgd/csrc/*)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	rm -f torch_dcdgd/_kernels*.so  # a failed build must not leave the old one in use
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@

@@ -35,6 +35,10 @@ def both_ways(monkeypatch):
     return run
 
 
+def addresses(*arrays):
+    return [(array.ctypes.data, len(array)) for array in arrays]
+
+
 def heavy_tailed(length):
     normal = torch.randn(2, length, generator=torch.Generator().manual_seed(length))
     return normal[0] * normal[1].exp()
@@ -111,11 +115,11 @@ def test_a_run_agrees_bit_for_bit(both_ways, monkeypatch, period, delay):
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
 def test_one_bad_value_is_found_anywhere(value):
     pieces = [np.full(size, np.finfo("f4").max, "f4") for size in (0, 37, 3)]
-    assert kernels.compiled.all_finite(pieces)
+    assert kernels.compiled.all_finite(addresses(*pieces))
     for piece in pieces:
         for index in range(len(piece)):
             piece[index] = value
-            assert not kernels.compiled.all_finite(pieces)
+            assert not kernels.compiled.all_finite(addresses(*pieces))
             piece[index] = 0
 
 
@@ -123,13 +127,15 @@ def zeros(count, dtype="f4"):
     return np.zeros(count, dtype)
 
 
+FOUR = zeros(4)
 MISFITS = [
-    ("all_finite", [zeros(4, "f8")]),
-    ("all_finite", [zeros(8)[::2]]),
-    ("subtract", zeros(3), [zeros(4)], zeros(4), None),
-    ("subtract", zeros(4), [zeros(4)], zeros(4), zeros(3)),
-    ("advance", [zeros(2), zeros(3)], zeros(4), zeros(4), zeros(4), 1.0),
-    ("advance", [zeros(4)], np.frombuffer(bytes(16), "f4"), zeros(4), zeros(4), 1.0),
+    ("all_finite", [(0, 4)]),
+    ("rounding_noise", zeros(4, "f8"), 1.0, 0.0),
+    ("rounding_noise", zeros(8)[::2], 1.0, 0.0),
+    ("subtract", zeros(3), addresses(FOUR), zeros(4), None),
+    ("subtract", zeros(4), addresses(FOUR), zeros(4), zeros(3)),
+    ("advance", addresses(FOUR, FOUR), zeros(4), zeros(4), zeros(4), 1.0),
+    ("advance", addresses(FOUR), np.frombuffer(bytes(16), "f4"), zeros(4), zeros(4), 1.0),
     ("round_to_symbols", zeros(4), [zeros(5)], 1.0, 4),
     ("round_to_symbols", zeros(4), [zeros(3), zeros(1)], 1.0, 4),
     ("round_to_symbols", zeros(4), [zeros(4)], 1.0, 5),
@@ -176,3 +182,30 @@ def test_weights_that_are_not_aligned_in_memory_train():
         return weight.tolist()
 
     assert dcdgd.simulate(train, 2) == [[0.5] * 4] * 2
+
+
+def test_storage_that_moves_while_a_step_waits_is_followed():
+    def train(rank):
+        weight = torch.full((5000,), float(rank), requires_grad=True)
+        inner = torch.optim.SGD([weight], lr=0)
+        with dcdgd.DCDGD(inner, init="keep", delay=0, compressor=dcdgd.Identity()) as optimizer:
+            exchange = optimizer._node.replica.gossip.exchange
+            send = exchange.send
+            exchange.send = lambda *arguments: (
+                weight.share_memory_().data.zero_(),
+                send(*arguments),
+            )[1]
+            weight.data.add_(1e-3)
+            optimizer._node.replica.edits.settle(stepped=False)  # not a load of weights
+            optimizer.step()
+        return weight.detach()
+
+    for weight in dcdgd.simulate(train, 2):
+        torch.testing.assert_close(weight, torch.full((5000,), 0.501))
+
+
+def test_one_node_leaves_storage_resizable():
+    weight = torch.ones(8, requires_grad=True)
+    with dcdgd.DCDGD(torch.optim.SGD([weight], lr=0.1)) as optimizer:
+        optimizer.step()
+    assert weight.untyped_storage().resizable()

@@ -1,6 +1,7 @@
 """The wrapper on real gloo ranks against plain transcriptions of the mathematics."""
 
 import itertools
+import time
 import warnings
 from unittest import mock
 
@@ -209,6 +210,17 @@ def test_a_period_longer_than_the_model_with_uneven_ranks(delay):
     states, clocks = zip(*dcdgd.simulate(train, 3), strict=True)
     assert clocks == (49,) * 3
     assert worst_pull_error(dict(enumerate(states)), dcdgd.Topology.named("ring", 3)) < 1e-12
+
+
+def test_a_frozen_model_waits_for_a_rank_with_many_more_steps():
+    def train(rank):
+        with dcdgd.DCDGD(torch.optim.SGD([torch.ones(3)], lr=0.1), timeout=2) as optimizer:
+            for _ in range(1 + 20 * rank):
+                time.sleep(1)
+                optimizer.step()
+        return optimizer._node.replica.clock
+
+    assert dcdgd.simulate(train, 2) == [21, 21]
 
 
 def test_exact_without_compression_is_extra():

@@ -2,11 +2,13 @@
 
 from numpy import ndarray
 
-def all_finite(x: list[ndarray], /) -> bool: ...
-def subtract(out: ndarray, x: list[ndarray], p: ndarray, s: ndarray | None, /) -> None:
+_Parameters = list[tuple[int, int]]  # each piece's address and number of values
+
+def all_finite(x: _Parameters, /) -> bool: ...
+def subtract(out: ndarray, x: _Parameters, p: ndarray, s: ndarray | None, /) -> None:
     """out = x - p + s"""
 
-def advance(x: list[ndarray], p: ndarray, s: ndarray, c: ndarray, weight: float, /) -> None:
+def advance(x: _Parameters, p: ndarray, s: ndarray, c: ndarray, weight: float, /) -> None:
     """p += c;  x = p;  s -= weight * c"""
 
 def rounding_noise(z: ndarray, step: float, allowance: float, /) -> float:

@@ -41,7 +41,7 @@ class Exchange:
         likes = [block.scratch for block in layout.blocks]
         network.allow_steps(
             most_bytes=max((max(self.codec.max_bytes(v), v.nbytes) for v in likes), default=0),
-            most_queued=(2 * settings.delay + 4) * max(map(len, layout.slices)),
+            most_queued=(2 * settings.delay + 4) * max(1, *map(len, layout.slices)),
         )
 
     def restart(self, history: int, heard: dict[int, int]) -> None:
@@ -81,6 +81,11 @@ class Exchange:
             Sent(block, self.network.send_step(message.kind, message.payload))
             for block, message in self.in_flight
         )
+
+    def keep_pace(self) -> None:
+        """With nothing to train, an empty message still holds the ranks to the same step."""
+        self.network.send_step(Kind.STEP, b"")
+        self.network.receive(self.network.peers, Kind.STEP)
 
     def discard_in_flight(self) -> None:
         while self.in_flight:

@@ -163,7 +163,8 @@ class Node:
         replica.intact = False
         rebuild_pull(replica.gossip)
         # Ranks far from a loss run ahead. The others catch up, so that schedules stay aligned.
-        greatest_lead = network.fabric.world_size * (replica.settings.delay + 1)
+        lead_a_link = replica.settings.delay + 1 + replica.layout.slices.count([])
+        greatest_lead = network.fabric.world_size * lead_a_link
         if resuming or latest - earliest > greatest_lead:
             replica.clock = latest
         replica.idle_until = latest

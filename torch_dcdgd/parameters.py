@@ -6,7 +6,6 @@ import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.graph import increment_version
@@ -47,14 +46,12 @@ class Block:
         self._narrow_spans = [(dtype, span) for dtype, span in dtype_spans if dtype != self.dtype]
         self.is_narrow = bool(self._narrow_spans)
         self.scratch = torch.empty(0)  # set by the layout, and shared among its blocks
-        self._kernels = None if self.is_narrow else kernels_for(self._views[0])
-        self._arrays: list[np.ndarray] = [view.numpy() for view in self._views if self._kernels]
-        if not all(array.flags.aligned for array in self._arrays):
-            self.release_arrays()
+        plain = all(type(view) is Tensor and view.data_ptr() % 4 == 0 for view in self._views)
+        self._kernels = kernels_for(self._views[0]) if plain and not self.is_narrow else None
 
-    def release_arrays(self) -> None:
-        """Unlike tensors, arrays do not follow storage that moves, as in `share_memory_`."""
-        self._kernels, self._arrays = None, []
+    def _addresses(self) -> list[tuple[int, int]]:
+        """Never kept: another thread can move a storage, as a multiprocessing queue does."""
+        return list(zip(map(Tensor.data_ptr, self._views), self._sizes, strict=True))
 
     def zeros(self) -> Tensor:
         return torch.zeros(self.size, dtype=self.dtype, device=self.device)
@@ -70,7 +67,7 @@ class Block:
         """The parameters' values less `vector`, and then with `plus`, in scratch memory."""
         if self._kernels:
             added = None if plus is None else plus.numpy()
-            self._kernels.subtract(self.scratch.numpy(), self._arrays, vector.numpy(), added)
+            self._kernels.subtract(self.scratch.numpy(), self._addresses(), vector.numpy(), added)
             return self.scratch
         if plus is not None:
             return self.minus(vector).add_(plus)
@@ -93,7 +90,7 @@ class Block:
         """p += c;  x = p;  s -= weight * c"""
         if self._kernels:
             self._kernels.advance(
-                self._arrays, public.numpy(), pull.numpy(), change.numpy(), weight
+                self._addresses(), public.numpy(), pull.numpy(), change.numpy(), weight
             )
             increment_version(self._views)  # so that autograd still refuses a stale graph
         else:
@@ -115,7 +112,7 @@ class Block:
 
     def may_be_non_finite(self) -> bool:
         if self._kernels:
-            return not self._kernels.all_finite(self._arrays)
+            return not self._kernels.all_finite(self._addresses())
         if len(self._views) == 1:
             return not math.isfinite(self._views[0].sum(dtype=self.dtype))
         if self.size < _SMALL_VALUES * len(self._views):

@@ -60,9 +60,6 @@ class Replica:
             elif may_reshape:
                 self.intact = False
                 self._start(layout, self.gossip.exchange.seed)
-            else:
-                for block in self.layout.blocks:
-                    block.release_arrays()
         self.layout.load_copies()
 
     def notice_edits(self) -> None:
@@ -74,6 +71,8 @@ class Replica:
         if self.clock > self.idle_until and self.network.peers:
             self.intact = False
             self.gossip.step(self.clock - 1, self.optimizer.param_groups)
+            if not self.layout.blocks:
+                self.gossip.exchange.keep_pace()
             self.intact = True
             self.meter.parameter_steps += self.layout.size
         self.network.stay_alive()

@@ -8,7 +8,7 @@ from .errors import GossipError
 from .replica import Replica
 from .tensors import Flat, checksum
 from .transport import rendezvous
-from .transport.frames import chain
+from .transport.frames import VERSION, chain
 from .transport.network import ViewChanged
 
 
@@ -17,7 +17,7 @@ def join_ranks(replica: Replica) -> None:
     network, settings, layout = replica.network, replica.settings, replica.layout
     broadcasts = settings.init == "broadcast"
     weights = {"trainable": layout.flats}
-    shared: dict[str, Any] = {**settings.shared(), **layout.description}
+    shared: dict[str, Any] = {"wire version": VERSION, **settings.shared(), **layout.description}
     shared["parameter names"] = [
         name for group in replica.optimizer.param_groups for name in group.get("param_names", [])
     ]

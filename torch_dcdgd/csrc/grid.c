@@ -82,6 +82,8 @@ LOOP void round_tile(float *restrict z, const float *restrict dither, Size count
     }
 }
 
+static int pieces(PyObject *list, void *all) { return gather(list, all, floats); }
+
 static int round_vector(float *z, Pieces dither, double step, int bits, uint8_t *symbols,
                         Escapes *escapes) {
     for (Size i = 0, start = 0; i < dither.length; start += dither.items[i++].count) {

@@ -51,7 +51,8 @@ static inline PyObject *refuse(const char *cause) {
 /* Memory that stays valid during a call, because the caller holds the array. */
 typedef struct { void *data; Size count; } Array;
 
-static inline int borrow(PyObject *object, Array *array, const char *formats, Size itemsize, int flags) {
+static inline int borrow(PyObject *object, Array *array, const char *formats, Size itemsize,
+                         int flags) {
     Py_buffer view;
     if (PyObject_GetBuffer(object, &view, flags | PyBUF_C_CONTIGUOUS | PyBUF_FORMAT) < 0) return 0;
     int fits = !formats || (view.itemsize == itemsize && strchr(formats, view.format[0]));
@@ -70,15 +71,16 @@ static inline int floats_or_none(PyObject *object, void *array) {
     return object == Py_None || floats(object, array);
 }
 
-static inline int integers(PyObject *object, void *array) { return borrow(object, array, "lq", 8, 0); }
+static inline int integers(PyObject *object, void *array) {
+    return borrow(object, array, "lq", 8, 0);
+}
 
 static inline int bytes(PyObject *object, void *array) { return borrow(object, array, NULL, 1, 0); }
 
-/* A list of float32 arrays that together form one vector. */
+/* Runs of float32 values that together form one vector. The kernel frees `items`. */
 typedef struct { Array *items; Size length, count; } Pieces;
 
-static inline int pieces(PyObject *list, void *address) {
-    Pieces *all = address;
+static inline int gather(PyObject *list, Pieces *all, int (*convert)(PyObject *, void *)) {
     if (list == NULL) { /* a later argument was refused */
         free(all->items);
         return 1;
@@ -87,7 +89,7 @@ static inline int pieces(PyObject *list, void *address) {
     if (!(all->items = calloc(all->length + 1, sizeof(Array)))) return PyErr_NoMemory(), 0;
     all->count = 0;
     for (Size i = 0; i < all->length; all->count += all->items[i++].count) {
-        if (!floats(PyList_GetItem(list, i), &all->items[i])) return free(all->items), 0;
+        if (!convert(PyList_GetItem(list, i), &all->items[i])) return free(all->items), 0;
     }
     return Py_CLEANUP_SUPPORTED;
 }

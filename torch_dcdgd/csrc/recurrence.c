@@ -2,6 +2,16 @@
 
 #include "kernels.h"
 
+static int address_and_count(PyObject *pair, void *piece) {
+    Array *array = piece;
+    array->data = PyTuple_Size(pair) == 2 ? PyLong_AsVoidPtr(PyTuple_GetItem(pair, 0)) : NULL;
+    array->count = array->data ? PyLong_AsSsize_t(PyTuple_GetItem(pair, 1)) : -1;
+    if (array->count < 0) refuse("a parameter has no memory, or its size is out of range");
+    return array->count >= 0;
+}
+
+static int pieces(PyObject *list, void *all) { return gather(list, all, address_and_count); }
+
 LOOP int is_finite(const float *x, Size count) {
     int finite = 1;
     for (Size i = 0; i < count; i++) finite &= fabsf(x[i]) < INFINITY;
