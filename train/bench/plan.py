@@ -7,7 +7,7 @@ HEADLINE: dict[Method, float] = {
     DDP(): 0.1,
     PowerSGD(2): 0.05,
     LocalSGD(300): 0.05,
-    Gossip(1): 0.2,
+    Gossip(1): 0.1,
     Gossip(4): 0.1,
     Gossip(8): 0.1,
 }
