@@ -6,6 +6,7 @@ from bench.methods import DDP, Alone, DecentDP, Gossip, LocalSGD, Method, PowerS
 HEADLINE: dict[Method, float] = {
     DDP(): 0.1,
     PowerSGD(2): 0.05,
+    PowerSGD(4): 0.1,
     LocalSGD(300): 0.05,
     Gossip(1): 0.1,
     Gossip(4): 0.1,
