@@ -24,7 +24,16 @@ MLP_PEERS: tuple[Method, ...] = (
     DecentDP("ring"),  # on four hosts, its exponential graph is the same one
     _UNCOMPRESSED,
 )
-MLP_OURS = (Gossip(1), Gossip(4), Gossip(4, delay=2), Gossip(4, delay=4), Gossip(8), Gossip(16))
+MLP_OURS = (
+    Gossip(1),
+    Gossip(4),
+    Gossip(4, delay=2),
+    Gossip(4, delay=4),
+    Gossip(6),
+    Gossip(8),
+    Gossip(8, delay=2),
+    Gossip(16),
+)
 MLP_METHODS: tuple[Method, ...] = (*MLP_PEERS, *MLP_OURS, Alone())
 CONFIRMED: tuple[Method, ...] = tuple(method for method in HEADLINE if method != DDP())
 

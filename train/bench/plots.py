@@ -15,7 +15,7 @@ from bench.workloads import Workload
 
 _COLORS = {DDP: "black", PowerSGD: "#d55e00", LocalSGD: "#009e73", DecentDP: "#cc79a7"}
 _OUR_COLOR, _OTHER_COLOR = "#0072b2", "#999999"
-_MARKERS = "os^Dv*P"
+_MARKERS = "os^Dv*PX"
 
 
 def draw(study: Study, workload: Workload, methods: Iterable[Method], path: Path) -> bool:
