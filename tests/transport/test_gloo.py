@@ -48,7 +48,9 @@ def resources(rank):
     for thread in threading.enumerate():
         if thread.name == "dcdgd-link":
             thread.join(10)
-    return added, threading.active_count(), count_sockets() - sockets
+    left = count_sockets() - sockets
+    dist.barrier()  # a rank that exits closes the default group's sockets on those still counting
+    return added, threading.active_count(), left
 
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="counts sockets through /proc")
