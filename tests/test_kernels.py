@@ -53,7 +53,8 @@ def test_rounding_and_decoding_agree_bit_for_bit(both_ways, length, step, densit
     def round_trip():
         vector, out = heavy_tailed(length), torch.linspace(-1, 1, length)
         rms, generator = norm_of(vector) / step / length**0.5, torch.Generator().manual_seed(1)
-        layout, packed = grid.round_to_grid(vector, step, rms, density, generator)
+        layout, pack = grid.round_to_grid(vector, step, rms, density, generator)
+        packed = pack()
         grid.parse_grid(layout, packing.Reader(packed), step, length, out.dtype).add_to(out, 0.3)
         return layout, packed, vector.tolist(), out.tolist()
 
@@ -75,7 +76,8 @@ def test_rounding_and_decoding_of_pieces_agree_bit_for_bit(both_ways, sizes, rms
         units = torch.from_numpy(scales.repeat(sizes)).float()
         vector, out = heavy_tailed(length) * units, torch.linspace(-1, 1, length) * units
         generator = torch.Generator().manual_seed(1)
-        layout, packed = grid.round_to_grid(vector, steps, rms, density, generator)
+        layout, pack = grid.round_to_grid(vector, steps, rms, density, generator)
+        packed = pack()
         grid.parse_grid(layout, packing.Reader(packed), steps, length, out.dtype).add_to(out, 0.3)
         return layout, packed, vector.numpy().tobytes(), out.numpy().tobytes()
 

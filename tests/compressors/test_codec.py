@@ -1,11 +1,14 @@
+import time
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import pytest
 import torch
 
-from torch_dcdgd.compressors import Hybrid, Quantizer, Sparsifier
+from torch_dcdgd.compressors import Hybrid, Quantizer, Sparsifier, packing
 from torch_dcdgd.compressors.base import MessageError
 from torch_dcdgd.compressors.codec import Codec
+from torch_dcdgd.compressors.pieces import piece_sizes
 
 from .inputs import COMPRESSORS, OTHER_STRENGTHS, SHAPES, gaussian, heavy_tailed, seeded
 
@@ -25,7 +28,7 @@ class Halves:
 def gossip(codec, vector):
     """The message, the sender's copy, and what a neighbor adds up."""
     sent, received = vector.clone(), torch.ones_like(vector)
-    message, _, _ = codec.compress(sent, seeded())
+    message = codec.round(sent, seeded())[0]()
     codec.accumulate(received, [(0.3, codec.parse(message, vector))] * 2)
     return message, sent.numpy().tobytes(), received.numpy().tobytes()
 
@@ -41,7 +44,8 @@ def test_codec_agrees_with_encode_and_decode(compressor, dtype):
     for vector in [*vectors, -torch.zeros(9), *tiny, SHAPES["layers"](131_075)]:
         vector = vector.to(dtype)
         sent = vector.clone()
-        message, energy, _ = codec.compress(sent, seeded())
+        pack, energy, _ = codec.round(sent, seeded())
+        message = pack()
         encoded = compressor.encode(vector, seeded())
         decoded = compressor.decode(encoded, vector)
         assert message == encoded.numpy().tobytes()
@@ -59,7 +63,7 @@ def test_codec_agrees_with_encode_and_decode(compressor, dtype):
 def test_reported_noise_is_the_noise_that_occurs(compressor):
     vector = gaussian(100_001).float()
     sent = vector.clone()
-    _, _, noise = Codec(compressor, 3).compress(sent, seeded())
+    _, _, noise = Codec(compressor, 3).round(sent, seeded())
     assert noise == pytest.approx((sent - vector).square().sum().item(), rel=0.04)
 
 
@@ -82,6 +86,40 @@ def test_results_do_not_depend_on_the_thread_count(compressor, dtype):
 def test_threads_can_share_a_codec(compressor):
     codec = Codec(compressor, 3)
     vectors = [gaussian(20_000, seed).float() for seed in range(16)]
+    with ThreadPoolExecutor(8) as pool:
+        together = list(pool.map(lambda vector: gossip(codec, vector), vectors))
+    assert together == [gossip(codec, vector) for vector in vectors]
+
+
+@each_compressor
+@pytest.mark.parametrize("count", [57, 20_001])
+@pytest.mark.parametrize("in_pieces", [False, True])
+@pytest.mark.parametrize("path", ["kernels", "torch"])
+def test_packing_can_wait_and_move_to_another_thread(compressor, count, in_pieces, path, request):
+    if path == "torch":
+        request.getfixturevalue("without_numpy")
+    codec, sizes = Codec(compressor, 3), piece_sizes([9, count - 9]) if in_pieces else None
+    vector, generator = heavy_tailed(count).float(), seeded()
+    at_once = codec.round(vector.clone(), seeded(), sizes)[0]()
+    with mock.patch.object(packing, "_pack_zstd", side_effect=AssertionError("zstd ran early")):
+        pack, _, _ = codec.round(vector, generator, sizes)
+    codec.round(vector.copy_(gaussian(count)), generator, sizes)
+    drawn = generator.get_state()
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(pack).result() == pack() == at_once
+    assert torch.equal(generator.get_state(), drawn)
+
+
+def test_a_users_compressor_serves_one_thread_at_a_time():
+    class OneBuffer(Halves):
+        buffer = torch.zeros(50)
+
+        def decode(self, message, like):
+            self.buffer.copy_(super().decode(message, like))
+            time.sleep(0.001)
+            return self.buffer
+
+    codec, vectors = Codec(OneBuffer(), 3), [gaussian(50, seed).float() for seed in range(8)]
     with ThreadPoolExecutor(8) as pool:
         together = list(pool.map(lambda vector: gossip(codec, vector), vectors))
     assert together == [gossip(codec, vector) for vector in vectors]
@@ -156,7 +194,7 @@ def test_a_wrong_encode_is_named_and_the_vector_is_kept(result, error):
     compressor, vector = Halves(), torch.ones(4)
     compressor.encode = lambda vector, generator: (vector.zero_(), result)[1]
     with pytest.raises(error, match=r"Halves\.encode"):
-        Codec(compressor, 3).compress(vector, seeded())
+        Codec(compressor, 3).round(vector, seeded())
     assert vector.tolist() == [1] * 4
 
 
@@ -164,6 +202,6 @@ def test_a_wrong_encode_is_named_and_the_vector_is_kept(result, error):
 def test_non_finite_input_and_oversized_messages_are_refused(compressor):
     codec, vector = Codec(compressor, 3), torch.tensor([1, torch.nan])
     with pytest.raises(ValueError, match="NaN"):
-        codec.compress(vector, seeded())
+        codec.round(vector, seeded())
     with pytest.raises(MessageError, match="more than 2 values can need"):
         codec.parse(bytes(codec.max_bytes(vector) + 1), vector)

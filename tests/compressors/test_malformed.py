@@ -88,7 +88,7 @@ def test_fuzz_with_pieces(compressor, dtype, twin, request):
     for last, tiny in ((40, 1e-3), (1500, 1e-3), (1500, torch.finfo(dtype).tiny / 8)):
         sizes = piece_sizes([1, 7, 3, last])
         vector = in_pieces(sizes, [1e30, tiny, 0, 1], dtype)
-        message, _, _ = codec.compress(vector, seeded(), sizes)
+        message = codec.round(vector, seeded(), sizes)[0]()
         for data in [*(message[:-1][:length] for length in (*range(20), None)), message + b"\0"]:
             with pytest.raises(MessageError):
                 codec.parse(data, vector, sizes)

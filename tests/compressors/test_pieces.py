@@ -32,7 +32,7 @@ def every_path(request, monkeypatch):
 def send(compressor, vector, sizes, seed=0):
     """The message and its values, on which the sender and a receiver must agree."""
     codec, sent, received = Codec(compressor, 3), vector.clone(), torch.zeros_like(vector)
-    message, _, _ = codec.compress(sent, seeded(seed), sizes)
+    message = codec.round(sent, seeded(seed), sizes)[0]()
     codec.accumulate(received, [(1.0, codec.parse(memoryview(message), vector, sizes))])
     assert torch.equal(sent, received) and sent.isfinite().all()
     return message, sent
@@ -121,7 +121,7 @@ def test_non_finite_values_are_refused_before_any_change(compressor, bad, every_
     vector[3003] = bad
     before = vector.numpy().tobytes()
     with pytest.raises(ValueError, match="NaN or infinity"):
-        Codec(compressor, 3).compress(vector, seeded(), LONG)
+        Codec(compressor, 3).round(vector, seeded(), LONG)
     assert vector.numpy().tobytes() == before
 
 
@@ -130,7 +130,7 @@ def test_energy_and_noise_are_reported_in_true_units(compressor, every_path):
     sizes = piece_sizes([50_000, 9, 30_001])
     vector = in_pieces(sizes, [0.3, 0, 1])
     sent = vector.clone()
-    _, energy, noise = Codec(compressor, 3).compress(sent, seeded(), sizes)
+    _, energy, noise = Codec(compressor, 3).round(sent, seeded(), sizes)
     assert energy == pytest.approx(vector.square().sum().item(), rel=1e-4)
     assert noise == pytest.approx((sent - vector).square().sum().item(), rel=0.05)
 

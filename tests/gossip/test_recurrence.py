@@ -52,14 +52,14 @@ def run(rank, steps=STEPS, **settings):
 
 def recorded_run(rank, **settings):
     """The path, and each vector that was compressed, before and after."""
-    log, compress = [], Codec.compress
+    log, original = [], Codec.round
 
     def recording(codec, vector, *arguments):
-        given, result = vector.clone(), compress(codec, vector, *arguments)
+        given, result = vector.clone(), original(codec, vector, *arguments)
         log.append((given, vector.clone()))
         return result
 
-    with mock.patch.object(Codec, "compress", recording):
+    with mock.patch.object(Codec, "round", recording):
         return run(rank, **settings), log
 
 

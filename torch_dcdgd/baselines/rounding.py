@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..compressors.base import MessageError
 from ..compressors.builtin import Builtin, Dense, Parsed, format_setting, is_number, working_dtype
-from ..compressors.packing import Reader
+from ..compressors.packing import Pack, Reader, ready
 from ..errors import GossipError
 
 _WIDTHS = (8, 16, 32)
@@ -50,9 +50,9 @@ class GridRounding(Builtin):
     def _max_bytes(self, count: int, dtype: torch.dtype) -> int:
         return count * self.bits // 8
 
-    def _compress(
+    def _round(
         self, vector: Tensor, norm: float, dtype: torch.dtype, generator: torch.Generator | None
-    ) -> tuple[bytes, float]:
+    ) -> tuple[Pack, float]:
         # float32 cannot tell 32-bit integers apart.
         scaled = vector.cpu().numpy().astype(np.float64) / self.step
         self._require_on_grid(scaled, dtype)
@@ -60,7 +60,8 @@ class GridRounding(Builtin):
         chances = scaled - below
         levels = (below + (_uniform(len(scaled), generator) < chances)).astype(self._wire_type)
         vector.copy_(self._values(levels, dtype))
-        return levels.tobytes(), float((chances * (1 - chances)).sum()) * self.step * self.step
+        noise = float((chances * (1 - chances)).sum()) * self.step * self.step
+        return ready(levels.tobytes()), noise
 
     def _parse(self, reader: Reader, count: int, dtype: torch.dtype) -> Parsed:
         levels = np.frombuffer(reader.take(self._max_bytes(count, dtype)), self._wire_type)

@@ -1,6 +1,6 @@
 """The frame that the built-in compressors share.
 
-Each one implements `_compress` and `_parse`. The public `encode` and `decode` wrap those here, and
+Each one implements `_round` and `_parse`. The public `encode` and `decode` wrap those here, and
 `Codec` calls them directly, which saves the recurrence a copy and a decode of its own message.
 """
 
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .base import Compressor, MessageError
 from .chunks import norm_of
-from .packing import Reader, bytes_to_tensor, pack_floats, tensor_to_bytes
+from .packing import Pack, Reader, bytes_to_tensor, pack_floats, ready, tensor_to_bytes
 
 STANDALONE_SNR = 3.0
 LOSSLESS = 0  # The first byte of a message that holds the values themselves.
@@ -61,8 +61,8 @@ class Builtin(Compressor):
             return bytes_to_tensor(b"")
         flat = vector.new_empty(vector.shape, dtype=working_dtype(vector.dtype))
         flat = flat.copy_(vector.detach().to_dense()).view(-1)
-        message, _ = self._compress(flat, norm_of(flat), vector.dtype, generator)
-        return bytes_to_tensor(message)
+        pack, _ = self._round(flat, norm_of(flat), vector.dtype, generator)
+        return bytes_to_tensor(pack())
 
     def decode(self, message: Tensor, like: Tensor) -> Tensor:
         _require_floats(like, "like")
@@ -89,10 +89,10 @@ class Builtin(Compressor):
         return count * (dtype.itemsize + 5) + 1024
 
     @abstractmethod
-    def _compress(
+    def _round(
         self, vector: Tensor, norm: float, dtype: torch.dtype, generator: torch.Generator | None
-    ) -> tuple[bytes, float]:
-        """Overwrite `vector` with its decoded form; return the message and the noise energy.
+    ) -> tuple[Pack, float]:
+        """Overwrite `vector` with its decoded form; return its packer and the noise energy.
 
         `vector` is finite, 1-D, not empty, and float32 or float64. The receiver will round to
         `dtype`, and the result must be finite there.
@@ -103,9 +103,9 @@ class Builtin(Compressor):
         """Check and unpack a message for `count` values."""
 
 
-def lossless(vector: Tensor, dtype: torch.dtype) -> tuple[bytes, float]:
+def lossless(vector: Tensor, dtype: torch.dtype) -> tuple[Pack, float]:
     """The way out for a vector whose compressed form would leave the range of `dtype`."""
-    return bytes([LOSSLESS]) + pack_floats(vector.to(dtype)), 0.0
+    return ready(bytes([LOSSLESS]) + pack_floats(vector.to(dtype))), 0.0
 
 
 def parse_lossless_or(mode: int, reader: Reader, count: int, dtype: torch.dtype) -> Dense | None:

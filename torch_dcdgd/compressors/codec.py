@@ -1,5 +1,6 @@
 """The one way in which the recurrence uses a compressor, built in or the user's own."""
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from .base import Compressor, MessageError
 from .builtin import Builtin, Dense, SnrCompressor, format_setting, is_number
 from .chunks import norm_of
 from .levelling import find_shifts, read_shifts, scale
-from .packing import Reader, bytes_to_tensor, tensor_to_bytes
+from .packing import Pack, Reader, bytes_to_tensor, ready, tensor_to_bytes
 from .piecewise import PIECEWISE, Piecewise, parse_pieces, round_pieces
 
 Sizes = np.ndarray | None
@@ -45,6 +46,7 @@ class Codec:
         self.compressor: Compressor = compressor
         self.snr: float | None = None if snr is None else float(snr)
         self._name = type(compressor).__name__
+        self._users_turn = threading.Lock()  # A user's compressor need not be safe for threads.
         if isinstance(compressor, Builtin):
             self.description = f"{self._name}({compressor._settings()})"
         else:
@@ -56,13 +58,14 @@ class Codec:
             return builtin._max_bytes(like.numel(), like.dtype)
         return 4 * like.numel() * like.element_size() + 1024 + (0 if sizes is None else len(sizes))
 
-    def compress(
+    def round(
         self, vector: Tensor, generator: torch.Generator | None, sizes: Sizes = None
-    ) -> tuple[bytes, float, float]:
-        """Overwrite `vector` with what receivers will decode.
+    ) -> tuple[Pack, float, float]:
+        """Overwrite `vector` with what receivers will decode, and draw all random numbers.
 
-        Returns the message, the vector's energy and the noise energy. The noise is the expected
-        one where that is known for free, and otherwise the one that occurred.
+        Returns a function that packs the message, the vector's energy and the noise energy. The
+        function may run later and on any thread, whatever becomes of `vector`. The noise is the
+        expected one where that is known for free, and otherwise the one that occurred.
         """
         vector = vector.detach() if vector.requires_grad else vector
         builtin = self._unmodified_builtin()
@@ -70,19 +73,20 @@ class Codec:
             return round_pieces(vector, sizes, builtin._plan(vector, sizes), generator)
         norm = norm_of(vector)
         if builtin:
-            message, noise = builtin._compress(vector, norm, vector.dtype, generator)
-            return message, norm * norm, noise
+            pack, noise = builtin._round(vector, norm, vector.dtype, generator)
+            return pack, norm * norm, noise
 
         levelled, prefix = vector.clone(), b""
         if sizes is not None:
             shifts = find_shifts(vector, sizes)
             scale(levelled, sizes, shifts, 2.0)
             prefix = shifts.tobytes()
-        message = prefix + self._encode(levelled, generator)
+        with self._users_turn:
+            message = prefix + self._encode(levelled, generator)
         decoded = self._decode_pieces(message, vector, sizes)
         error_norm = norm_of(decoded - vector)
         vector.copy_(decoded)
-        return message, norm * norm, error_norm * error_norm
+        return ready(message), norm * norm, error_norm * error_norm
 
     def parse(self, message: bytes | memoryview, like: Tensor, sizes: Sizes = None) -> object:
         """Check and unpack a message for `accumulate`. Raises MessageError if it is malformed."""
@@ -136,10 +140,11 @@ class Codec:
         return message
 
     def _decode_pieces(self, message: bytes | memoryview, like: Tensor, sizes: Sizes) -> Tensor:
-        if sizes is None:
-            return self._decode(message, like)
-        shifts = read_shifts(Reader(message), sizes)
-        decoded = self._decode(message[len(shifts) :], like)
+        with self._users_turn:
+            if sizes is None:
+                return self._decode(message, like)
+            shifts = read_shifts(Reader(message), sizes)
+            decoded = self._decode(message[len(shifts) :], like)
         scale(decoded, sizes, shifts, 0.5)
         return decoded
 

@@ -17,11 +17,13 @@ from .base import MessageError
 from .builtin import Parsed, working_dtype
 from .chunks import SHORT, chunks, dithers, peak_of
 from .packing import (
+    Pack,
     Reader,
     pack_count,
     pack_integers,
     pack_planes,
     pack_rice,
+    ready,
     rice_width,
     unzigzag,
     zigzag,
@@ -44,8 +46,8 @@ Step = float | Steps
 
 def round_to_grid(
     vector: Tensor, step: Step, rms: float, density: float, generator: torch.Generator | None
-) -> tuple[int, bytes]:
-    """Round `vector` in place, without bias, and return the layout and the packed integers.
+) -> tuple[int, Pack]:
+    """Round `vector` in place, without bias, and return the layout and the integers' packer.
 
     `rms` is at least the root mean square of `vector / step`. `density` estimates the share of
     integers that will not be zero, and only chooses the layout.
@@ -64,13 +66,15 @@ def round_to_grid(
     else:
         fits_int16 = rms * math.sqrt(vector.numel()) < 32000  # No integer exceeds the norm.
         gaps, escaped, symbols = _round_long(vector, step, layout, fits_int16, generator)
-    packed = pack_count(len(gaps)) + pack_integers(gaps) + pack_integers(escaped)
-    return layout, packed if layout == SPARSE else packed + pack_planes(symbols)
+
+    def pack() -> bytes:
+        escapes = pack_count(len(gaps)) + pack_integers(gaps) + pack_integers(escaped)
+        return escapes if layout == SPARSE else escapes + pack_planes(symbols)
+
+    return layout, pack
 
 
-def _round_short(
-    vector: Tensor, step: Step, generator: torch.Generator | None
-) -> tuple[int, bytes]:
+def _round_short(vector: Tensor, step: Step, generator: torch.Generator | None) -> tuple[int, Pack]:
     values = as_array(vector)
     (dither,) = dithers(vector, generator)
     if kernels := kernels_for(vector):
@@ -85,7 +89,7 @@ def _round_short(
         values[:] = integers * unit
         symbols = zigzag(to_host(cast(integers, "int64")))
     width = rice_width(symbols)
-    return RICE + width, pack_rice(symbols, width)
+    return RICE + width, ready(pack_rice(symbols, width))
 
 
 def _round_long(

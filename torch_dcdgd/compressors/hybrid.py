@@ -12,7 +12,7 @@ from .arrays import as_array, beside, cast, dot, library, look_up, to_host, true
 from .base import MessageError
 from .builtin import Parsed, SnrCompressor, lossless, parse_lossless_or, working_dtype
 from .chunks import SHORT, dithers, spans, stays_below
-from .packing import Reader, pack_count, pack_integers, pack_planes, unzigzag, zigzag
+from .packing import Pack, Reader, pack_count, pack_integers, pack_planes, unzigzag, zigzag
 
 _GROUPED = 1
 _MIN_P = 2**-10  # Dither is too coarse for rarer events.
@@ -31,9 +31,9 @@ class Hybrid(SnrCompressor):
     def _max_bytes(self, count: int, dtype: torch.dtype) -> int:
         return count * (dtype.itemsize + 6) + 1024
 
-    def _compress(
+    def _round(
         self, vector: Tensor, norm: float, dtype: torch.dtype, generator: torch.Generator | None
-    ) -> tuple[bytes, float]:
+    ) -> tuple[Pack, float]:
         snr = max(self._target_snr, _MIN_P)
         p = snr / (1 + snr)
         if p == 1 or not stays_below(vector, norm, 0.8 * p * torch.finfo(dtype).max):
@@ -62,8 +62,8 @@ class Hybrid(SnrCompressor):
             labels[kept] = ungrouped
             symbols.append(to_host(labels))
             literals.append(to_host(piece[kept]).tobytes())
-        fields = bytes([_GROUPED]), _pack_anchors(anchors), _pack_symbols(np.concatenate(symbols))
-        return b"".join([*fields, *literals]), noise
+        header = bytes([_GROUPED]) + _pack_anchors(anchors)
+        return lambda: b"".join([header, _pack_symbols(np.concatenate(symbols)), *literals]), noise
 
     def _parse(self, reader: Reader, count: int, dtype: torch.dtype) -> Parsed:
         if dense := parse_lossless_or(_GROUPED, reader, count, dtype):

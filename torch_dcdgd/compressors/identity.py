@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .builtin import Builtin, Dense, Parsed
-from .packing import Reader, pack_floats
+from .packing import Pack, Reader, pack_floats, ready
 
 
 class Identity(Builtin):
@@ -17,10 +17,10 @@ class Identity(Builtin):
     def _max_bytes(self, count: int, dtype: torch.dtype) -> int:
         return count * dtype.itemsize
 
-    def _compress(
+    def _round(
         self, vector: Tensor, norm: float, dtype: torch.dtype, generator: torch.Generator | None
-    ) -> tuple[bytes, float]:
-        return pack_floats(vector.to(dtype)), 0.0
+    ) -> tuple[Pack, float]:
+        return ready(pack_floats(vector.to(dtype))), 0.0
 
     def _parse(self, reader: Reader, count: int, dtype: torch.dtype) -> Parsed:
         return Dense(reader.floats(count, dtype))

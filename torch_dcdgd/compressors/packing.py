@@ -1,6 +1,7 @@
 """Fields of a message: counts, floats, Rice-coded integers and zstd-coded bytes."""
 
 import queue
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -10,6 +11,9 @@ from torch import Tensor
 from .. import kernels
 from .base import MessageError
 from .chunks import SHORT
+
+# Does the entropy coding of a rounded vector, later and on any thread. It owns all that it reads.
+Pack = Callable[[], bytes]
 
 # Symbols have few long repeats, so zstd is set to spend its time on Huffman coding alone.
 _ZSTD_PARAMETERS = zstandard.ZstdCompressionParameters(
@@ -27,6 +31,11 @@ _idle_decompressors: queue.SimpleQueue[zstandard.ZstdDecompressor] = queue.Simpl
 _MAX_IDLE = 4
 
 _BIT_VALUES = 1 << np.arange(63, dtype=np.int64)
+
+
+def ready(message: bytes) -> Pack:
+    """For a message that needs no more work."""
+    return lambda: message
 
 
 def bytes_to_tensor(data: bytes | memoryview) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from .base import MessageError
 from .builtin import Builtin, Parsed
 from .grid import parse_grid, round_to_grid
-from .packing import Reader, pack_floats
+from .packing import Pack, Reader, pack_floats
 from .pieces import Steps
 
 PIECEWISE = b"\x05"  # The first byte. No grid has this layout.
@@ -63,8 +63,8 @@ def step_type(vector: Tensor) -> str:
 
 def round_pieces(
     vector: Tensor, sizes: np.ndarray, plan: Plan, generator: torch.Generator | None
-) -> tuple[bytes, float, float]:
-    """Round `vector` in place. Return the message, the vector's energy and the noise energy."""
+) -> tuple[Pack, float, float]:
+    """Round `vector` in place. Return its packer, the vector's energy and the noise energy."""
     coding, count, steps = _CODINGS[vector.dtype], vector.numel(), plan.steps
     codes = (steps.view(coding.patterns) >> coding.dropped_bits).astype(coding.codes)
     positions, exact = None, b""
@@ -73,12 +73,12 @@ def round_pieces(
         positions = positions.to(vector.device)
         kept = vector[positions]
     rms = math.sqrt(plan.integer_energy / count)
-    layout, packed = round_to_grid(vector, Steps(steps, sizes), rms, plan.density, generator)
+    layout, pack_grid = round_to_grid(vector, Steps(steps, sizes), rms, plan.density, generator)
     if positions is not None:
         vector.index_add_(0, positions, kept)
         exact = pack_floats(kept)
-    message = b"".join([PIECEWISE, bytes([layout]), codes.tobytes(), packed, exact])
-    return message, plan.energy, plan.noise
+    header = PIECEWISE + bytes([layout]) + codes.tobytes()
+    return lambda: b"".join([header, pack_grid(), exact]), plan.energy, plan.noise
 
 
 def parse_pieces(reader: Reader, sizes: np.ndarray, count: int, dtype: torch.dtype) -> Parsed:

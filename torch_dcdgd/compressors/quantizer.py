@@ -9,7 +9,7 @@ from torch import Tensor
 from .builtin import LOSSLESS, Dense, Parsed, SnrCompressor, lossless
 from .chunks import stays_below
 from .grid import ALL_ZERO, MAX_RMS, SPARSE, parse_grid, round_to_grid
-from .packing import Reader
+from .packing import Pack, Reader, ready
 from .piece_search import plan_steps
 from .piecewise import Piecewise, Plan
 from .step_search import code_to_step, find_step, safe_step, step_to_code
@@ -38,12 +38,12 @@ class Quantizer(SnrCompressor, Piecewise):
         # With no budget, no step is usable, and every piece travels as it is.
         return plan_steps(vector, sizes, budget if safe_step(1, MAX_RMS, budget) >= 1 else 0.0)
 
-    def _compress(
+    def _round(
         self, vector: Tensor, norm: float, dtype: torch.dtype, generator: torch.Generator | None
-    ) -> tuple[bytes, float]:
+    ) -> tuple[Pack, float]:
         if norm == 0:
             vector.zero_()
-            return _header(SPARSE, 0.0) + ALL_ZERO, 0.0
+            return ready(_header(SPARSE, 0.0) + ALL_ZERO), 0.0
         count, limits, budget = vector.numel(), torch.finfo(dtype), self._budget(dtype)
         finest = safe_step(count, norm, budget)
         if finest < max(2 * limits.tiny, norm / math.sqrt(count) / MAX_RMS):
@@ -56,8 +56,8 @@ class Quantizer(SnrCompressor, Piecewise):
         rms = norm / step / math.sqrt(count)
         # Small values dominate a sparse message, and each adds about its chance of being sent.
         density = 2 * noise * rms**2
-        layout, packed = round_to_grid(vector, step, rms, density, generator)
-        return _header(layout, step) + packed, noise * norm * norm
+        layout, pack_grid = round_to_grid(vector, step, rms, density, generator)
+        return lambda: _header(layout, step) + pack_grid(), noise * norm * norm
 
     def _parse(self, reader: Reader, count: int, dtype: torch.dtype) -> Parsed:
         mode = reader.byte()

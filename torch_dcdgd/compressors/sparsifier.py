@@ -20,7 +20,7 @@ from .builtin import (
     working_dtype,
 )
 from .chunks import DITHER_LEVELS, SHORT, dithers, spans, stays_below
-from .packing import Reader, pack_planes
+from .packing import Pack, Reader, pack_planes
 
 _MASKED = 1
 
@@ -54,9 +54,9 @@ class Sparsifier(SnrCompressor):
     def _settings(self) -> str:
         return format_setting("p", self.p)
 
-    def _compress(
+    def _round(
         self, vector: Tensor, norm: float, dtype: torch.dtype, generator: torch.Generator | None
-    ) -> tuple[bytes, float]:
+    ) -> tuple[Pack, float]:
         p = STANDALONE_SNR / (1 + STANDALONE_SNR) if self.p is None else self.p
         if p < 1e-30 or not stays_below(vector, norm, 0.999 * p * torch.finfo(dtype).max):
             return lossless(vector, dtype)
@@ -72,9 +72,9 @@ class Sparsifier(SnrCompressor):
             piece[where] = kept
             masks.append(_pack_bits(keep))
             floats.append(to_host(kept).tobytes())
-        mask = np.concatenate(masks)
-        packed_mask = mask.tobytes() if len(values) <= SHORT else pack_planes(mask)
-        return b"".join([bytes([_MASKED]), packed_mask, *floats]), (1 / p - 1) * norm * norm
+        mask, noise = np.concatenate(masks), (1 / p - 1) * norm * norm
+        pack_mask = np.ndarray.tobytes if len(values) <= SHORT else pack_planes
+        return lambda: b"".join([bytes([_MASKED]), pack_mask(mask), *floats]), noise
 
     def _parse(self, reader: Reader, count: int, dtype: torch.dtype) -> Parsed:
         if dense := parse_lossless_or(_MASKED, reader, count, dtype):

@@ -8,7 +8,7 @@ from .arrays import as_array, dot, total
 from .builtin import LOSSLESS, Dense, Parsed, lossless, working_dtype
 from .chunks import peak_of, spans
 from .grid import ALL_ZERO, SPARSE, parse_grid, round_to_grid
-from .packing import Reader, pack_floats
+from .packing import Pack, Reader, pack_floats, ready
 from .pieces import Magnitudes
 from .piecewise import Piecewise, Plan, step_type, typical_density
 from .step_search import round_down_to_codes
@@ -34,15 +34,15 @@ class Ternary(Piecewise):
         density = typical_density(chances, sizes[usable])
         return Plan(steps, float(energy), float(noise), squares.sum(), density)
 
-    def _compress(
+    def _round(
         self, vector: Tensor, norm: float, dtype: torch.dtype, generator: torch.Generator | None
-    ) -> tuple[bytes, float]:
+    ) -> tuple[Pack, float]:
         values = as_array(vector)
         peak = peak_of(values) if norm else 0.0
         packed_peak = pack_floats(torch.tensor([peak], dtype=vector.dtype, device="cpu"))
         if peak == 0:
             vector.zero_()
-            return bytes([SPARSE]) + packed_peak + ALL_ZERO, 0.0
+            return ready(bytes([SPARSE]) + packed_peak + ALL_ZERO), 0.0
         if peak < 16 * torch.finfo(vector.dtype).tiny:  # The decoder's scale would lose digits.
             return lossless(vector, dtype)
         values /= peak
@@ -51,9 +51,9 @@ class Ternary(Piecewise):
             chances = abs(values[span])
             sent += total(chances)
             noise += dot(chances, 1 - chances)
-        layout, packed = round_to_grid(vector, 1.0, 1.0, sent / len(values), generator)
+        layout, pack_grid = round_to_grid(vector, 1.0, 1.0, sent / len(values), generator)
         values *= peak
-        return bytes([layout]) + packed_peak + packed, noise * peak * peak
+        return lambda: bytes([layout]) + packed_peak + pack_grid(), noise * peak * peak
 
     def _parse(self, reader: Reader, count: int, dtype: torch.dtype) -> Parsed:
         layout = reader.byte()

@@ -103,7 +103,8 @@ class Exchange:
     def send(self, block: Block, vector: Tensor, clock: int) -> Tensor:
         """Compress and send `vector`, and overwrite it with what neighbors will decode."""
         generator, sizes = self._generator(block, clock), self._sizes[block.index]
-        payload, signal, noise = self.codec.compress(vector, generator, sizes)
+        pack, signal, noise = self.codec.round(vector, generator, sizes)
+        payload = pack()
         self.meter.signal += signal
         self.meter.noise += noise
         if self._moments:
