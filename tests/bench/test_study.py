@@ -5,8 +5,8 @@ import pytest
 from bench.__main__ import main
 from bench.methods import DDP, Gossip
 from bench.plots import draw
-from bench.runs import LINKS, SLOW, UNLIMITED, Mark, Result, Run
-from bench.store import NotMeasuredError, Store
+from bench.runs import LINKS, SLOW, UNLIMITED, Mark, Result, Run, RunStore
+from bench.store import NotMeasuredError
 from bench.study import Study
 from bench.tables import Tables
 from bench.workloads import MLP, TRANSFORMER
@@ -30,19 +30,19 @@ def invented(score, averaging_gain=0.0, averaging_seconds=0.0):
 @pytest.mark.parametrize("best_lr", [0.0125, 0.1, 0.8])
 def test_search_extends_until_the_best_rate_is_inside(tmp_path, best_lr):
     execute = invented(lambda run: -abs(math.log(run.lr / best_lr)))
-    assert Study(Store(tmp_path, execute)).tuned(MLP, DDP()).lr == pytest.approx(best_lr)
+    assert Study(RunStore(tmp_path, execute)).tuned(MLP, DDP()).lr == pytest.approx(best_lr)
     assert {best_lr / 2, best_lr * 2} <= {run.lr for run in execute.calls}
 
 
 def test_search_minimizes_a_loss_and_backs_away_from_divergence(tmp_path):
     stable = TRANSFORMER.central_lr / 4
     execute = invented(lambda run: math.nan if run.lr > stable else 1 / run.lr)
-    assert Study(Store(tmp_path, execute)).tuned(TRANSFORMER, DDP()).lr == stable
+    assert Study(RunStore(tmp_path, execute)).tuned(TRANSFORMER, DDP()).lr == stable
 
 
 @pytest.mark.parametrize("needed", [200, 500, 1000, 5000])
 def test_steps_to_target_lie_between_budgets(tmp_path, needed):
-    study = Study(Store(tmp_path, invented(lambda run: 87 + math.log(run.steps / needed))))
+    study = Study(RunStore(tmp_path, invented(lambda run: 87 + math.log(run.steps / needed))))
     expected = pytest.approx(needed) if needed < 1200 else None
     assert study.steps_to_target(MLP, DDP(), averaged=False) == expected
 
@@ -50,7 +50,7 @@ def test_steps_to_target_lie_between_budgets(tmp_path, needed):
 @pytest.mark.parametrize(("averaging_seconds", "seconds"), [(1, 7.98), (6, 11.98)])
 def test_arrival_averages_only_when_that_is_sooner(tmp_path, averaging_seconds, seconds):
     execute = invented(lambda run: 87 + math.log2(run.steps / 1000), 1, averaging_seconds)
-    arrival = Study(Store(tmp_path, execute)).arrival(MLP, Gossip(), SLOW)
+    arrival = Study(RunStore(tmp_path, execute)).arrival(MLP, Gossip(), SLOW)
     assert arrival.seconds == pytest.approx(seconds)
     assert arrival.averaged == (averaging_seconds == 1)
 
@@ -65,7 +65,7 @@ def test_timings_are_taken_in_turns_and_the_fastest_counts(tmp_path):
         marks = [Mark(step, step * seconds, step * wire_bytes, None, None) for step in (1, 2)]
         return Result(marks, marks[-1])
 
-    study, methods = Study(Store(tmp_path, execute)), [DDP(), Gossip()]
+    study, methods = Study(RunStore(tmp_path, execute)), [DDP(), Gossip()]
     study.time_in_turns(MLP, methods)
     assert calls[:8] == [(0, link, method) for link in LINKS for method in methods]
     assert [repeat for repeat, *_ in calls[8:]] == [1] * 4 + [2] * 4
@@ -76,17 +76,17 @@ def test_timings_are_taken_in_turns_and_the_fastest_counts(tmp_path):
 def test_store_resumes_and_names_a_damaged_file(tmp_path):
     run, execute = Run(MLP, DDP(), 0.1, 600), invented(lambda run: 80.0)
     with pytest.raises(NotMeasuredError):
-        Store(tmp_path).result(run)
-    assert Store(tmp_path, execute).result(run) == Store(tmp_path, execute).result(run)
+        RunStore(tmp_path).result(run)
+    assert RunStore(tmp_path, execute).result(run) == RunStore(tmp_path, execute).result(run)
     assert execute.calls == [run]
     (path,) = tmp_path.iterdir()
     path.write_text("{")
     with pytest.raises(ValueError, match="delete it"):
-        Store(tmp_path).result(run)
+        RunStore(tmp_path).result(run)
 
 
 def test_report_shows_stored_runs_and_marks_the_gaps(tmp_path, capsys):
-    store = Store(tmp_path / "runs", invented(lambda run: 80 + run.seed - abs(run.lr - 0.1)))
+    store = RunStore(tmp_path / "runs", invented(lambda run: 80 + run.seed - abs(run.lr - 0.1)))
     Tables(Study(store), MLP).summary([DDP()])
     assert draw(Study(store), MLP, [DDP()], tmp_path / "alone.png")
     main(["mlp", "--report", "--out", str(tmp_path)])

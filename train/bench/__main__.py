@@ -9,17 +9,17 @@ from pathlib import Path
 
 from bench import launch, plan, plots
 from bench.hosts import NetworkUnavailableError, missing_requirement
-from bench.store import Store
+from bench.runs import RunStore
 from bench.study import Study
 from bench.tables import Tables
 from bench.workloads import MLP, SKEWED_ADAMW, SKEWED_SGD, TRANSFORMER
 
 
-def _headline(store: Store) -> Iterator[str]:
+def _headline(store: RunStore) -> Iterator[str]:
     yield Tables(Study(store), MLP).headline(plan.HEADLINE)
 
 
-def _mlp(store: Store) -> Iterator[str]:
+def _mlp(store: RunStore) -> Iterator[str]:
     tables = Tables(Study(store), MLP)
     tables.study.time_in_turns(MLP, plan.MLP_METHODS)
     yield tables.summary(plan.MLP_METHODS)
@@ -29,19 +29,19 @@ def _mlp(store: Store) -> Iterator[str]:
     yield tables.arrivals([*plan.MLP_PEERS, *plan.MLP_OURS])
 
 
-def _skewed(store: Store) -> Iterator[str]:
+def _skewed(store: RunStore) -> Iterator[str]:
     for workload in (SKEWED_SGD, SKEWED_ADAMW):
         yield Tables(Study(store), workload).scores(plan.SKEWED_METHODS)
 
 
-def _transformer(store: Store) -> Iterator[str]:
+def _transformer(store: RunStore) -> Iterator[str]:
     tables = Tables(Study(store), TRANSFORMER)
     tables.study.time_in_turns(TRANSFORMER, plan.TRANSFORMER_METHODS)
     yield tables.summary(plan.TRANSFORMER_METHODS)
     yield tables.step_times(plan.TRANSFORMER_METHODS)
 
 
-_PARTS: dict[str, Callable[[Store], Iterator[str]]] = {
+_PARTS: dict[str, Callable[[RunStore], Iterator[str]]] = {
     "headline": _headline,
     "mlp": _mlp,
     "skewed": _skewed,
@@ -85,12 +85,12 @@ def main(arguments: list[str] | None = None) -> None:
     if options.report:
         if not runs.is_dir():
             raise FileNotFoundError(f"{runs} holds no runs: leave out --report to make them")
-        store = Store(runs)
+        store = RunStore(runs)
     else:
         _check_requirements(parts)
         runs.mkdir(parents=True, exist_ok=True)
         launch.preload_imports()
-        store = Store(runs, functools.partial(launch.execute, image_folder=options.data))
+        store = RunStore(runs, functools.partial(launch.execute, image_folder=options.data))
     for part in parts:
         text = "\n".join(_PARTS[part](store))
         (options.out / f"{part}.md").write_text(text, encoding="utf-8")

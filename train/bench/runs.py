@@ -1,9 +1,13 @@
-"""One run: what defines it, and what it measures."""
+"""One run: what defines it, what it measures, and its file."""
 
+import json
 import math
-from dataclasses import dataclass
+import re
+from dataclasses import asdict, dataclass
+from typing import Any
 
 from bench.methods import Method
+from bench.store import Store
 from bench.workloads import Workload
 
 _CURVE_POINTS = 6
@@ -74,3 +78,18 @@ class Result:
     @property
     def last(self) -> Mark:
         return self.marks[-1]
+
+
+class RunStore(Store[Run, Result]):
+    def file_stem(self, run: Run) -> str:
+        return re.sub(r"[^a-z0-9.+]+", "-", run.name.lower())
+
+    def encode(self, run: Run, result: Result) -> str:
+        return json.dumps(asdict(result), indent=1)
+
+    def decode(self, record: Any) -> Result:
+        return Result([Mark(**mark) for mark in record["marks"]], Mark(**record["averaged"]))
+
+    def announce(self, run: Run, result: Result, seconds: float) -> None:
+        score = "" if result.last.score is None else f"score {result.last.score:.3f}, "
+        print(f"{run.name}: {score}{seconds:.0f} s", flush=True)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from statistics import fmean
 
 from bench.methods import Method
-from bench.runs import LINKS, Link, Mark, Result, Run
-from bench.store import NotMeasuredError, Store
+from bench.runs import LINKS, Link, Mark, Result, Run, RunStore
+from bench.store import NotMeasuredError
 from bench.workloads import Workload
 
 TARGET_ACCURACY = 87.0
@@ -70,7 +70,7 @@ def mean_score(marks: list[Mark]) -> float:
 
 @dataclass(frozen=True)
 class Study:
-    store: Store
+    store: RunStore
 
     def tuned(self, workload: Workload, method: Method) -> Run:
         """Search powers of two around the workload's rate, on seed 0, until the best is inside."""

@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import json
 import os
 import sys
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from pathlib import Path
 from bench import launch
 from bench.churn import pace, repairs, restarts
 from bench.hosts import NetworkUnavailableError
+from bench.store import Store
 from torch_dcdgd.cli.flags import at_least
 
 Runs = dict[str, Callable[[], dict[str, float]]]
@@ -38,14 +38,13 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part {min(unknown)}: choose from {', '.join(PARTS)}")
-    options.out.mkdir(parents=True, exist_ok=True)
+    runs: Runs = {}
     for part in options.parts or PARTS:
-        for name, measure in _runs(part, options.seeds).items():
-            if not (path := options.out / f"{name}.json").exists():
-                (unfinished := path.with_suffix(".part")).write_text(json.dumps(measure()))
-                unfinished.replace(path)
-            lines = (f"  {key}: {value:.4g}" for key, value in json.loads(path.read_text()).items())
-            print(name, *lines, sep="\n", flush=True)
+        runs |= _runs(part, options.seeds)
+    store: Store[str, dict[str, float]] = Store(options.out, lambda name: runs[name]())
+    for name in runs:
+        lines = [f"  {key}: {value:.4g}" for key, value in store.result(name).items()]
+        print(name, *lines, sep="\n", flush=True)
 
 
 if __name__ == "__main__":
@@ -53,7 +52,7 @@ if __name__ == "__main__":
     launch.preload_imports("bench.churn.restarts", "torchft", "zmq")
     try:
         main()
-    except (NetworkUnavailableError, launch.RunFailedError, OSError) as error:
+    except (NetworkUnavailableError, launch.RunFailedError, OSError, ValueError) as error:
         sys.exit(f"churn: {error}")
     except KeyboardInterrupt:
         sys.exit("\nchurn: stopped. Finished runs are kept, and the same command resumes.")
