@@ -37,10 +37,12 @@ def test_whole_run_is_scored_as_it_learns():
     result = execute(Run(PAIR, DecentDP("ring"), 0.03, 12))
     assert [mark.step for mark in result.marks] == [2, 4, 6, 8, 10, 12]
     assert result.averaged.score < result.marks[0].score - 1
+    assert 0 < abs(result.validation - result.last.score) < 0.2
 
 
 def test_divergence_is_a_result():
-    assert math.isnan(execute(Run(PAIR, Gossip(), 1e30, 12)).last.score)
+    result = execute(Run(PAIR, Gossip(), 1e30, 12))
+    assert math.isnan(result.last.score) and math.isnan(result.validation)
 
 
 def test_a_failing_rank_ends_the_run():

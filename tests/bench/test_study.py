@@ -1,6 +1,7 @@
 import math
 
 import pytest
+import torch
 
 from bench.__main__ import main
 from bench.methods import DDP, Gossip
@@ -10,9 +11,10 @@ from bench.store import NotMeasuredError
 from bench.study import Study
 from bench.tables import Tables
 from bench.workloads import MLP, TRANSFORMER
+from support.fashion_mnist import Split
 
 
-def invented(score, averaging_gain=0.0, averaging_seconds=0.0):
+def invented(score, averaging_gain=0.0, averaging_seconds=0.0, validation=None):
     """An executor whose first two steps take a second each, and the others 10 ms."""
 
     def execute(run):
@@ -21,7 +23,8 @@ def invented(score, averaging_gain=0.0, averaging_seconds=0.0):
         marks = [Mark(step, 2 + (step - 2) / 100, 5000 * step, None, score(run)) for step in steps]
         end = marks[-1]
         seconds = end.seconds + averaging_seconds
-        return Result(marks, Mark(end.step, seconds, 0, None, end.score + averaging_gain))
+        averaged = Mark(end.step, seconds, 0, None, end.score + averaging_gain)
+        return Result(marks, averaged, (validation or score)(run))
 
     execute.calls = []
     return execute
@@ -32,6 +35,24 @@ def test_search_extends_until_the_best_rate_is_inside(tmp_path, best_lr):
     execute = invented(lambda run: -abs(math.log(run.lr / best_lr)))
     assert Study(RunStore(tmp_path, execute)).tuned(MLP, DDP()).lr == pytest.approx(best_lr)
     assert {best_lr / 2, best_lr * 2} <= {run.lr for run in execute.calls}
+
+
+def test_search_ignores_the_test_score(tmp_path):
+    execute = invented(lambda run: run.lr, validation=lambda run: -abs(math.log(run.lr / 0.025)))
+    for store in (RunStore(tmp_path, execute), RunStore(tmp_path)):
+        assert Study(store).tuned(MLP, DDP()).lr == pytest.approx(0.025)
+
+
+def test_the_splits_share_no_example(monkeypatch, tmp_path):
+    known = Split(torch.arange(60).view(60, 1, 1), torch.arange(60))
+    test = Split(known.images[:5] + 60, known.labels[:5] + 60)
+    monkeypatch.setattr("support.fashion_mnist.load", lambda folder: (known, test))
+    images = MLP.data(tmp_path)
+    assert [len(part.targets) for part in images] == [50, 10, 5]
+    assert torch.cat([part.inputs.flatten() for part in images]).tolist() == list(range(65))
+    train, *held_out = (set(map(bytes, part.inputs.tolist())) for part in TRANSFORMER.data(None))
+    for one, other in [held_out, *((part, train) for part in held_out)]:
+        assert len(one & other) < len(one) / 10  # a few phrases recur in the text
 
 
 def test_search_minimizes_a_loss_and_backs_away_from_divergence(tmp_path):

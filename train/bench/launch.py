@@ -46,10 +46,11 @@ def execute(run: Run, image_folder: Path | None = None) -> Result:
         ranks = on_hosts(job, run.workload.hosts, run.link, run.name)
     except DivergedError:
         marks = [Mark(step, math.nan, math.nan, None, math.nan) for step in run.marked_steps]
-        return Result(marks, marks[-1])
+        return Result(marks, marks[-1], math.nan)
     return Result(
         [_combine(marks) for marks in zip(*(rank.marks for rank in ranks), strict=True)],
         _combine(tuple(rank.averaged for rank in ranks)),
+        _mean([rank.validation for rank in ranks]),
     )
 
 
@@ -139,17 +140,17 @@ def _await_success(processes: list, name: str) -> None:
                 raise RunFailedError(f"{name}: rank {rank} exited with {code}")
 
 
+def _mean(values: list[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return fmean(known) if known else None
+
+
 def _combine(marks: tuple[Mark, ...]) -> Mark:
     """The slowest host's time, and the hosts' mean of everything else."""
-
-    def mean(values: list[float | None]) -> float | None:
-        known = [value for value in values if value is not None]
-        return fmean(known) if known else None
-
     return Mark(
         marks[0].step,
         max(mark.seconds for mark in marks),
         fmean(mark.wire_bytes for mark in marks),
-        mean([mark.reported_bytes for mark in marks]),
-        mean([mark.score for mark in marks]),
+        _mean([mark.reported_bytes for mark in marks]),
+        _mean([mark.score for mark in marks]),
     )

@@ -74,6 +74,7 @@ class Mark:
 class Result:
     marks: list[Mark]  # of each host's own model
     averaged: Mark  # after the method's final averaging, if it has one
+    validation: float | None = None  # of the last own models; the marks' scores are on test data
 
     @property
     def last(self) -> Mark:
@@ -88,7 +89,8 @@ class RunStore(Store[Run, Result]):
         return json.dumps(asdict(result), indent=1)
 
     def decode(self, record: Any) -> Result:
-        return Result([Mark(**mark) for mark in record["marks"]], Mark(**record["averaged"]))
+        marks = [Mark(**mark) for mark in record["marks"]]
+        return Result(marks, Mark(**record["averaged"]), record["validation"])
 
     def announce(self, run: Run, result: Result, seconds: float) -> None:
         score = "" if result.last.score is None else f"score {result.last.score:.3f}, "

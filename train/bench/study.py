@@ -73,13 +73,17 @@ class Study:
     store: RunStore
 
     def tuned(self, workload: Workload, method: Method) -> Run:
-        """Search powers of two around the workload's rate, on seed 0, until the best is inside."""
+        """The rate with seed 0's best validation score, among powers of two around the workload's.
+
+        The search widens until the best is inside.
+        """
 
         def candidate(doublings: int) -> Run:
             return Run(workload, method, workload.central_lr * 2**doublings, workload.steps)
 
         def merit(doublings: int) -> float:
-            return workload.merit(mean_score([self.store.result(candidate(doublings)).last]))
+            score = self.store.result(candidate(doublings)).validation
+            return workload.merit(math.nan if score is None else score)
 
         tried = {0}
         while True:

@@ -11,7 +11,7 @@ import torch.distributed as dist
 from bench.hosts import Host
 from bench.methods import Recipe
 from bench.runs import Mark, Result, Run
-from bench.workloads import Examples
+from bench.workloads import Examples, Splits
 from torch_dcdgd import GossipError
 
 
@@ -19,13 +19,13 @@ class DivergedError(ArithmeticError):
     """The learning rate was too high: a result, not a failure."""
 
 
-def train(run: Run, data: tuple[Examples, Examples], rank: int, host: Host) -> Result:
+def train(run: Run, data: Splits, rank: int, host: Host) -> Result:
     workload = run.workload
     torch.manual_seed(run.seed)
     model = workload.model()
     make_optimizer = functools.partial(workload.optimizer, lr=run.lr)
     trainer = run.method.start(Recipe(model, make_optimizer, run.steps, run.seed))
-    batches = workload.batches(data[0], rank, run.seed)
+    batches = workload.batches(data.train, rank, run.seed)
     batch = next(batches)  # the first one deals the shards, which is not to be timed
 
     def read_meters() -> tuple[float, int, int]:
@@ -58,12 +58,15 @@ def train(run: Run, data: tuple[Examples, Examples], rank: int, host: Host) -> R
     mark(marked_steps[-1])
     dist.barrier()  # no rank may score, or leave, while another is still being timed
 
+    validation = None
     if weights:
-        share = Examples(*(part.tensor_split(workload.hosts)[rank] for part in data[1]))
+        share = Examples(*(part.tensor_split(workload.hosts)[rank] for part in data.test))
         scorer = workload.model()
         for index, state in enumerate(weights):
             scorer.load_state_dict(state)
             # The last own models face the whole test set; for other marks the hosts split it.
-            examples = data[1] if index == len(weights) - 2 else share
+            examples = share
+            if index == len(weights) - 2:
+                examples, validation = data.test, workload.score(scorer, data.validation)
             marks[index] = dataclasses.replace(marks[index], score=workload.score(scorer, examples))
-    return Result(marks[:-1], marks[-1] if trainer.average else marks[-2])
+    return Result(marks[:-1], marks[-1] if trainer.average else marks[-2], validation)

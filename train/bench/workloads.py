@@ -22,6 +22,12 @@ class Examples(NamedTuple):
     targets: torch.Tensor
 
 
+class Splits(NamedTuple):
+    train: Examples
+    validation: Examples  # chooses the learning rate
+    test: Examples  # gives the reported scores
+
+
 class Block(nn.Module):
     def __init__(self) -> None:
         super().__init__()
@@ -89,8 +95,7 @@ class Workload:
             return torch.optim.SGD(parameters, lr=lr, momentum=0.9, fused=True)
         return torch.optim.AdamW(parameters, lr=lr, fused=True)
 
-    def data(self, image_folder: Path | None) -> tuple[Examples, Examples]:
-        """The training and test examples."""
+    def data(self, image_folder: Path | None) -> Splits:
         return _images(image_folder) if self.task == "images" else _text()
 
     def batches(self, train: Examples, rank: int, seed: int) -> Iterator[Examples]:
@@ -139,21 +144,23 @@ def schedule(optimizer: torch.optim.Optimizer, steps: int) -> torch.optim.lr_sch
 
 
 @functools.cache
-def _images(folder: Path | None) -> tuple[Examples, Examples]:
-    train, test = fashion_mnist.load(folder)
-    return Examples(*train), Examples(*test)
+def _images(folder: Path | None) -> Splits:
+    """With the last sixth of the training images held out for validation."""
+    known, test = fashion_mnist.load(folder)
+    held_out = len(known.labels) // 6
+    train = Examples(*(part[:-held_out] for part in known))
+    return Splits(train, Examples(*(part[-held_out:] for part in known)), Examples(*test))
 
 
 @functools.cache
-def _text() -> tuple[Examples, Examples]:
-    """Python's own help topics, with every twentieth window held out."""
+def _text() -> Splits:
+    """Python's own help topics. Of twenty windows, one is for validation and one for test."""
     # Topics quote each other, and a repeated paragraph would leak into the test set.
     paragraphs = dict.fromkeys("\n\n".join(topics.values()).split("\n\n"))
     text = " ".join(" ".join(paragraphs).split()).encode()
     windows = torch.tensor(list(text)).unfold(0, _CONTEXT + 1, _CONTEXT)
-    held_out = torch.arange(len(windows)) % 20 == 0
-    train, test = windows[~held_out], windows[held_out]
-    return Examples(train[:, :-1], train[:, 1:]), Examples(test[:, :-1], test[:, 1:])
+    parts = windows[torch.arange(len(windows)) % 10 != 0], windows[10::20], windows[::20]
+    return Splits(*(Examples(part[:, :-1], part[:, 1:]) for part in parts))
 
 
 MLP = Workload("mlp", "images", 4, 64, 600, "sgd", 0.1)
