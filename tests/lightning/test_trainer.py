@@ -1,12 +1,9 @@
-"""The strategy under the real Lightning, on two real ranks."""
+"""The Trainer's strategy under the real Lightning, on two real ranks."""
 
 import os
-import re
-import runpy
 import signal
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -14,110 +11,26 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
-from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+from torch.utils.data import DataLoader
 
 import torch_dcdgd as dcdgd
 
-from .ranks import run_ranks
-
-pl = pytest.importorskip("lightning.pytorch")
-from torch_dcdgd.lightning import DCDGDStrategy  # noqa: E402
-
-OPTIONS = {"period": 3, "delay": 2, "timeout": 60}
-CLIP, BATCH, STEPS_PER_EPOCH = 0.05, 4, 4
-
-
-def examples():
-    generator = torch.Generator().manual_seed(1)
-    inputs = torch.randn(2 * BATCH * STEPS_PER_EPOCH, 6, generator=generator)
-    return TensorDataset(inputs, inputs[:, :2].sin())
-
-
-class Regressor(pl.LightningModule):
-    def __init__(self, seed=0):
-        super().__init__()
-        torch.manual_seed(seed)
-        self.fixed = nn.Linear(6, 6).requires_grad_(False)  # in no optimizer
-        self.body = nn.Sequential(nn.Linear(6, 8), nn.BatchNorm1d(8), nn.Tanh())
-        self.head = nn.Linear(8, 2)
-
-    def loss(self, batch):
-        return (self.head(self.body(self.fixed(batch[0]))) - batch[1]).square().mean()
-
-    def training_step(self, batch):
-        return self.loss(batch)
-
-    def validation_step(self, batch):
-        self.log("error", self.loss(batch))
-
-    def configure_optimizers(self):
-        adam = torch.optim.Adam([*self.body.parameters(), *self.head.parameters()], lr=0.02)
-        schedule = torch.optim.lr_scheduler.ExponentialLR(adam, 0.9)
-        return [adam], [{"scheduler": schedule, "interval": "step"}]
-
-
-class TwoOptimizers(Regressor):
-    automatic_optimization = False
-
-    def training_step(self, batch):
-        for optimizer in self.optimizers():
-            self.toggle_optimizer(optimizer)
-            optimizer.zero_grad()
-            self.manual_backward(self.loss(batch))
-            self.clip_gradients(optimizer, CLIP, "norm")
-            optimizer.step()
-            self.untoggle_optimizer(optimizer)
-
-    def configure_optimizers(self):
-        return [torch.optim.Adam(part.parameters(), lr=0.02) for part in (self.body, self.head)]
-
-
-def fit(model, epochs=2, resume=None, callbacks=(), options=OPTIONS, **settings):
-    trainer = pl.Trainer(
-        strategy=DCDGDStrategy(**options),
-        accelerator="cpu",
-        devices=2,
-        max_epochs=epochs,
-        callbacks=list(callbacks),
-        enable_checkpointing=any(isinstance(c, pl.callbacks.ModelCheckpoint) for c in callbacks),
-        logger=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-        **settings,
-    )
-    loader = DataLoader(examples(), BATCH)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        trainer.fit(model, loader, loader, ckpt_path=resume)
-    trainer.warned = [str(w.message) for w in caught if w.category is RuntimeWarning]
-    return trainer
-
-
-def same(one, other):
-    one, other = (m.state_dict() if isinstance(m, nn.Module) else m for m in (one, other))
-    return all(torch.equal(one[name], other[name]) for name in one)
-
-
-def plain_loop(accumulate=1, clip=torch.inf, checkpoint=None):
-    """Two epochs without Lightning, or the second alone from its checkpoint of the first."""
-    model = Regressor()
-    (adam,), (config,) = model.configure_optimizers()
-    sampler = DistributedSampler(examples())
-    with dcdgd.DCDGD(adam, **OPTIONS) as optimizer:
-        if checkpoint:
-            model.load_state_dict(checkpoint["state_dict"])
-            optimizer.load_state_dict(checkpoint["optimizer_states"][0])
-        for epoch in range(1 if checkpoint else 0, 2):
-            sampler.set_epoch(epoch)
-            for count, batch in enumerate(DataLoader(examples(), BATCH, sampler=sampler), 1):
-                (model.loss(batch) / accumulate).backward()
-                if count % accumulate == 0:
-                    nn.utils.clip_grad_norm_(adam.param_groups[0]["params"], clip)
-                    optimizer.step()
-                    optimizer.zero_grad()
-                    config["scheduler"].step()
-        optimizer.average(model)
-    return model
+from .support import (
+    BATCH,
+    CLIP,
+    NEWER_OPTIONS,
+    OPTIONS,
+    STEPS_PER_EPOCH,
+    Regressor,
+    TwoOptimizers,
+    collectives,
+    examples,
+    fit,
+    of_all_ranks,
+    pl,
+    plain_loop,
+    same,
+)
 
 
 def fit_equals_a_plain_loop(rank, folder):
@@ -135,7 +48,7 @@ def steps_use_no_ddp_and_no_collective(rank, folder):
 
         def on_train_batch_end(self, trainer, model, *_):
             assert trainer.strategy.model is model
-            self.counts.append(dist.group.WORLD._get_sequence_number_for_group())
+            self.counts.append(collectives())
             self.gradients.append(model.head.weight.grad.clone())
 
     watch = Watch()
@@ -145,7 +58,7 @@ def steps_use_no_ddp_and_no_collective(rank, folder):
     assert watch.counts == [watch.counts[0]] * STEPS_PER_EPOCH
     both = [torch.empty_like(watch.gradients[0]) for _ in range(2)]
     dist.all_gather(both, watch.gradients[0])
-    assert dist.group.WORLD._get_sequence_number_for_group() > watch.counts[0]
+    assert collectives() > watch.counts[0]
     assert not torch.allclose(*both)
 
 
@@ -238,90 +151,68 @@ def a_wrapped_optimizer_is_refused(rank, folder):
         fit(model)
 
 
+def momentum_and_shared_moments_resume_bit_for_bit(rank, folder):
+    whole, resumed = Regressor(), Regressor(seed=5)
+    saver = pl.callbacks.ModelCheckpoint(folder, "{epoch}", save_top_k=-1)
+    fit(whole, callbacks=[saver], options=NEWER_OPTIONS)
+    assert same(whole, plain_loop(options=NEWER_OPTIONS)) and not same(whole, plain_loop())
+    assert not fit(resumed, resume=folder / "epoch=0.ckpt", options=NEWER_OPTIONS).warned
+    assert same(whole, resumed)
+
+
+def an_automatic_delay_validates_saves_and_resumes(rank, folder):
+    model, options = Regressor(), {**OPTIONS, "delay": "auto"}
+    saver = pl.callbacks.ModelCheckpoint(folder, "{epoch}")
+    fit(Regressor(), epochs=1, callbacks=[saver], options=options)
+    trainer = fit(model, epochs=3, resume=folder / "epoch=0.ckpt", options=options)
+    assert "delay='auto'" in repr(trainer.optimizers[0])
+    assert trainer.optimizers[0].stats.steps == 3 * STEPS_PER_EPOCH
+    assert same(*of_all_ranks(model.state_dict()))
+    assert model.loss(examples().tensors) < Regressor().loss(examples().tensors) / 2
+
+
 SCENARIOS = [
     fit_equals_a_plain_loop,
     steps_use_no_ddp_and_no_collective,
     overflow_on_one_rank_with_clipping,
-    toggled_optimizers_resume_bit_for_bit,
     rank_files_follow_names_links_and_removals,
     a_missing_stale_or_damaged_rank_file_falls_back,
     a_checkpoint_after_fit_holds_the_average,
     one_ranks_sigterm_stops_both,
     a_wrapped_optimizer_is_refused,
+    momentum_and_shared_moments_resume_bit_for_bit,
+    an_automatic_delay_validates_saves_and_resumes,
 ]
 
 
-def run_scenarios(rank, folder):
-    os.environ["LOCAL_RANK"] = str(rank)  # tells Lightning that the processes exist already
-    for scenario in SCENARIOS:
-        scenario(rank, folder / scenario.__name__)
-        (folder / f"{scenario.__name__}.passed{rank}").touch()
-
-
-@pytest.fixture(scope="module")
-def outcome(tmp_path_factory):
-    """Importing Lightning takes seconds, so all scenarios share two ranks."""
-    folder = tmp_path_factory.mktemp("lightning")
-    try:
-        run_ranks(run_scenarios, 2, folder, timeout=400)
-    except AssertionError as error:
-        return folder, error
-    return folder, None
-
-
-@pytest.mark.parametrize("name", [scenario.__name__ for scenario in SCENARIOS])
-def test_on_two_ranks(outcome, name):
-    folder, error = outcome
-    assert len(list(folder.glob(f"{name}.passed*"))) == 2, f"this or an earlier one failed: {error}"
+@pytest.mark.parametrize("scenario", SCENARIOS)
+def test_on_two_ranks(launch, scenario, tmp_path):
+    launch(scenario, tmp_path)
 
 
 def resume_in_new_processes(folder):
     """The body of a user's script. Lightning starts the second rank itself."""
-    resume = Path(folder, "toggled_optimizers_resume_bit_for_bit", "epoch=0.ckpt")
+    resume = Path(folder, "epoch=0.ckpt")
     trainer = fit(model := TwoOptimizers(seed=5), resume=resume, precision="bf16-mixed")
     torch.save(model.state_dict(), Path(folder, f"resumed{trainer.global_rank}.pt"))
 
 
-def test_lightnings_own_launcher_resumes_in_new_processes(outcome):
-    folder, _ = outcome
+def test_lightnings_own_launcher_resumes_in_new_processes(launch, tmp_path):
+    launch(toggled_optimizers_resume_bit_for_bit, folder := tmp_path)
     script = folder / "script.py"
     script.write_text(f"import {__name__} as test\ntest.resume_in_new_processes({str(folder)!r})\n")
     result = subprocess.run(
         [sys.executable, script],
-        env={**os.environ, "PYTHONPATH": str(Path(__file__).parents[1]), "OMP_NUM_THREADS": "1"},
+        env={**os.environ, "PYTHONPATH": str(Path(__file__).parents[2]), "OMP_NUM_THREADS": "1"},
         capture_output=True,
         text=True,
         timeout=400,
     )
     assert result.returncode == 0, result.stderr
-    end = folder / "toggled_optimizers_resume_bit_for_bit" / "epoch=1.ckpt"
+    end = folder / "epoch=1.ckpt"
     first, second = (torch.load(path)["state_dict"] for path in (end, f"{end}.rank1"))
     assert not same(first, second)
     for rank in range(2):
         for name, value in torch.load(folder / f"resumed{rank}.pt").items():
             mean = ((first[name] + second[name]) / 2).to(value.dtype)
             torch.testing.assert_close(value, mean, atol=1e-7, rtol=0)
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [({"perod": 4}, "no option.*perod.*period"), ({"on_peer_loss": "continue"}, "every rank")],
-)
-def test_bad_options_are_refused_before_any_process_starts(options, message):
-    with pytest.raises(TypeError, match=message):
-        DCDGDStrategy(**options)
-
-
-@pytest.mark.parametrize(
-    ("version", "is_tested"),
-    [("2.3.3", False), ("2.4.0", True), ("2.6.9", True), ("2.7.0rc1", False), ("2.40.0", False)],
-)
-def test_a_version_outside_the_extra_gets_a_warning(monkeypatch, recwarn, version, is_tested):
-    monkeypatch.setattr("lightning.__version__", version)
-    monkeypatch.delitem(sys.modules, "torch_dcdgd.lightning")
-    assert runpy.run_module("torch_dcdgd.lightning")["DCDGDStrategy"](period=2)
-    project = (Path(__file__).parents[1] / "pyproject.toml").read_text()
-    extra = re.search(r'lightning = \[(".*")\]', project)[1]
-    messages = [str(w.message) for w in recwarn if "not tested" in str(w.message)]
-    assert len(messages) == (not is_tested)
-    assert all(version in message and message.endswith(extra) for message in messages)
