@@ -2,7 +2,7 @@
 
 #include "kernels.h"
 
-enum { TILE = 256 };
+enum { TILE = 512, GROUP = 32 };
 
 static int is_symbol_width(int bits) { return bits == 0 || bits == 4 || bits == 8 || bits == 16; }
 
@@ -20,45 +20,58 @@ static int make_room_for_tile(Escapes *escapes) {
     return gaps && codes;
 }
 
+/* Moves the levels beyond `reach` to `escapes`. A mask for each group saves most branches. */
+LOOP void take_escapes(float *restrict levels, Size position, float reach, Escapes *all) {
+    Escapes escapes = *all;
+    for (int group = 0; group < TILE; group += GROUP) {
+        uint32_t beyond = 0;
+        FOR_LANES(i, GROUP) beyond |= (uint32_t)(fabsf(levels[group + i]) > reach) << i;
+        for (; beyond; beyond &= beyond - 1, escapes.count++) {
+            const int at = group + __builtin_ctz(beyond);
+            escapes.gaps[escapes.count] = position + at - escapes.last_position - 1;
+            escapes.codes[escapes.count] = zigzag((int64_t)levels[at]) - 1;
+            escapes.last_position = position + at;
+            levels[at] = 0;
+        }
+    }
+    *all = escapes;
+}
+
+LOOP void write_symbols(const float *restrict levels, Size count, int bits,
+                        uint8_t *restrict symbols) {
+    if (bits == 4) {
+        int8_t narrow[TILE];
+        for (int i = 0; i < TILE; i++) narrow[i] = levels[i];
+        for (Size i = 0; i < (count + 1) / 2; i++) {
+            uint16_t pair; /* read as one number, two values need no shuffle */
+            memcpy(&pair, narrow + 2 * i, sizeof pair);
+            symbols[i] = pair << 4 | (pair >> 8 & 15);
+        }
+    } else if (bits == 8) {
+        for (Size i = 0; i < count; i++) ((int8_t *)symbols)[i] = levels[i];
+    } else if (bits == 16) {
+        for (Size i = 0; i < count; i++) ((int16_t *)symbols)[i] = levels[i];
+    }
+}
+
 /* Rounds up to TILE values, which start at `position` in the vector. */
 LOOP void round_tile(float *restrict z, const float *restrict dither, Size count, Size position,
                      Steps *steps, int bits, uint8_t *restrict symbols, Escapes *escapes) {
     const float reach = bits ? (1 << (bits - 1)) - 1 : 0;
-    float levels[TILE];
-    int32_t kept[TILE + 1];
+    float levels[TILE] __attribute__((aligned(64)));
     int any_beyond = 0;
     for (Size start = 0, end; start < count; start = end) {
         end = seek(steps, position + start, position + count) - position;
         const float unit = steps->step, inverse = unit ? 1 / steps->step : 0;
         for (Size i = start; i < end; i++) {
-            float level = levels[i] = floorf(fmaf(z[i], inverse, dither[i]));
+            const float level = levels[i] = floorf(fmaf(z[i], inverse, dither[i]));
             z[i] = level * unit;
-            any_beyond |= fabsf(level) > reach;
-            kept[i] = (int32_t)(fabsf(level) <= reach ? level : 0);
+            any_beyond |= -(fabsf(level) > reach); /* all ones, as vectors compare */
         }
     }
-    if (any_beyond) {
-        int found = 0, where[TILE];
-        for (int i = 0; i < count; i++) { /* no branch: a sparse message would defeat prediction */
-            where[found] = i;
-            found += fabsf(levels[i]) > reach;
-        }
-        for (int i = 0; i < found; i++, escapes->count++) {
-            escapes->gaps[escapes->count] = position + where[i] - escapes->last_position - 1;
-            escapes->codes[escapes->count] = zigzag((int64_t)levels[where[i]]) - 1;
-            escapes->last_position = position + where[i];
-        }
-    }
-    if (bits == 4) {
-        kept[count] = 0;
-        for (Size i = 0; i < (count + 1) / 2; i++) {
-            symbols[i] = (kept[2 * i] & 15) << 4 | (kept[2 * i + 1] & 15);
-        }
-    } else if (bits == 8) {
-        for (Size i = 0; i < count; i++) symbols[i] = kept[i];
-    } else if (bits == 16) {
-        for (Size i = 0; i < count; i++) ((int16_t *)symbols)[i] = kept[i];
-    }
+    for (Size i = count; i < TILE; i++) levels[i] = 0;
+    if (any_beyond) take_escapes(levels, position, reach, escapes);
+    write_symbols(levels, count, bits, symbols);
 }
 
 static int pieces(PyObject *list, void *all) { return gather(list, all, floats); }
@@ -106,15 +119,21 @@ KERNEL(round_to_symbols) {
     return result;
 }
 
+/* Of the eight nibbles in a word. One shift brings it to the top, and one extends its sign. */
+static inline int32_t nibble(uint32_t word, int index) {
+    static const uint32_t to_top[8] = {24, 28, 16, 20, 8, 12, 0, 4};
+    return (int32_t)(word << to_top[index]) >> 28;
+}
+
 LOOP void add_scaled(float *restrict out, const int8_t *restrict symbols, int bits, float scale,
                      Size count) {
     if (bits == 4) {
-        for (Size i = 0; i < count / 2; i++) {
-            int32_t pair = symbols[i];
-            out[2 * i] = fmaf(pair >> 4, scale, out[2 * i]);
-            out[2 * i + 1] = fmaf(((pair & 15) ^ 8) - 8, scale, out[2 * i + 1]);
+        Size at = 0;
+        for (uint32_t word; at + 8 <= count; at += 8) {
+            memcpy(&word, symbols + (at >> 1), sizeof word);
+            FOR_LANES(i, 8) out[at + i] = fmaf(nibble(word, i), scale, out[at + i]);
         }
-        if (count % 2) out[count - 1] = fmaf(symbols[count / 2] >> 4, scale, out[count - 1]);
+        for (; at < count; at++) out[at] = fmaf(nibble(symbols[at / 2], at % 2), scale, out[at]);
     } else if (bits == 8) {
         for (Size i = 0; i < count; i++) out[i] = fmaf(symbols[i], scale, out[i]);
     } else if (bits == 16) {
@@ -128,7 +147,7 @@ static void add_pieces(float *out, const int8_t *symbols, int bits, Steps steps,
         end = seek(&steps, at, count);
         const float scale = weight * steps.step;
         if (bits == 4 && at % 2) { /* the piece starts in the bottom half of a byte */
-            out[at] = fmaf(((symbols[at / 2] & 15) ^ 8) - 8, scale, out[at]);
+            out[at] = fmaf(nibble(symbols[at / 2], 1), scale, out[at]);
             at++;
         }
         add_scaled(out + at, symbols + symbol_bytes(at, bits), bits, scale, end - at);

@@ -25,6 +25,9 @@
 #define LOOP static
 #endif
 
+/* A short loop that is to become vector operations. GCC would first unroll it, and do worse. */
+#define FOR_LANES(lane, count) _Pragma("GCC unroll 1") for (int lane = 0; lane < count; lane++)
+
 #define KERNEL(name) PyObject *name(PyObject *self, PyObject *args)
 
 KERNEL(all_finite);

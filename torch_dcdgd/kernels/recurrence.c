@@ -22,7 +22,9 @@ KERNEL(all_finite) {
     Pieces x;
     if (!PyArg_ParseTuple(args, "O&", pieces, &x)) return NULL;
     int finite = 1;
+    Py_BEGIN_ALLOW_THREADS
     for (Size i = 0; i < x.length; i++) finite &= is_finite(x.items[i].data, x.items[i].count);
+    Py_END_ALLOW_THREADS
     free(x.items);
     return PyBool_FromLong(finite);
 }

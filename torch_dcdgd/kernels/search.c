@@ -19,14 +19,21 @@ static double code_to_step(int64_t code) {
     return step;
 }
 
+static inline float plus_noise(float sum, float scaled, float padded_one) {
+    const float fraction = fabsf(scaled) - floorf(fabsf(scaled));
+    return fmaf(fraction, padded_one - fraction, sum);
+}
+
 /* Lanes let the compiler vectorize the sum without leave to reorder it. */
 LOOP double tile_noise(const float *z, float inverse_step, float padded_one, Size count) {
     float lanes[LANES] = {0};
-    for (Size at = 0; at < count; at += LANES) {
-        for (Size i = 0, end = smaller(LANES, count - at); i < end; i++) {
-            float scaled = fabsf(z[at + i] * inverse_step), fraction = scaled - floorf(scaled);
-            lanes[i] = fmaf(fraction, padded_one - fraction, lanes[i]);
+    for (; count >= LANES; z += LANES, count -= LANES) { /* whole rows keep lanes in registers */
+        for (int i = 0; i < LANES; i++) {
+            lanes[i] = plus_noise(lanes[i], z[i] * inverse_step, padded_one);
         }
+    }
+    for (int i = 0; i < count; i++) {
+        lanes[i] = plus_noise(lanes[i], z[i] * inverse_step, padded_one);
     }
     double sum = 0;
     for (int i = 0; i < LANES; i++) sum += lanes[i];
@@ -43,9 +50,12 @@ static double noise_of(const float *z, Size count, double step, double allowance
 
 KERNEL(rounding_noise) {
     Array z;
-    double step, allowance;
+    double step, allowance, noise;
     if (!PyArg_ParseTuple(args, "O&dd", floats, &z, &step, &allowance)) return NULL;
-    return PyFloat_FromDouble(noise_of(z.data, z.count, step, allowance));
+    Py_BEGIN_ALLOW_THREADS
+    noise = noise_of(z.data, z.count, step, allowance);
+    Py_END_ALLOW_THREADS
+    return PyFloat_FromDouble(noise);
 }
 
 LOOP double noise_at(const float *z, Size count, double step) {
