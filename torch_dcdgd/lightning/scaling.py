@@ -25,9 +25,10 @@ def gossip_even_if_skipped(optimizer: object) -> Iterator[None]:
     if not isinstance(optimizer, DCDGD):
         yield
         return
-    steps = optimizer.stats.steps
-    yield
-    if optimizer.stats.steps == steps:
+    steps: list[None] = []  # a hook, since a snapshot of `stats` costs too much for every step
+    with optimizer.register_step_post_hook(lambda *_: steps.append(None)):
+        yield
+    if not steps:
         vars(optimizer)["found_inf"] = torch.ones(())
         try:
             optimizer.step()
