@@ -15,12 +15,12 @@ LAYERS = [
     {"simulation"},
     {"optimizer"},
     {"checkpoint"},
-    {"environment", "membership"},
+    {"environment", "ddp", "membership"},
     {"gossip"},
     {"settings"},
     {"weights", "compressors", "theory", "stability", "recipe"},
     {"transport", "topology"},
-    {"kernels", "stats", "errors", "logs"},
+    {"kernels", "devices", "stats", "errors", "logs"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 STRANGERS = [

@@ -1,4 +1,4 @@
-"""What surrounds a wrapper: a process group, a simulation, a launcher, or DDP."""
+"""What surrounds a wrapper: a process group, a simulation, or a launcher."""
 
 import contextlib
 import gc
@@ -8,8 +8,6 @@ import warnings
 from pathlib import Path
 
 import torch.distributed as dist
-from torch import Tensor
-from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
@@ -47,20 +45,6 @@ def default_fabric() -> StoreFabric | None:
             "torch_dcdgd.init_process_group() before you create DCDGD."
         )
     return None
-
-
-def is_under_ddp(parameters: list[Tensor]) -> bool:
-    """The wrapper never sees the model, so look at every DDP instance in the process."""
-    if not dist.is_initialized() or simulated_fabric.get() is not None:
-        return False
-    own = set(map(id, parameters))
-    kinds = [DistributedDataParallel, *DistributedDataParallel.__subclasses__()]
-    return any(
-        id(parameter) in own
-        for found in gc.get_referrers(*kinds)
-        if type(found) in kinds and "reducer" in vars(found)
-        for parameter in found.parameters()
-    )
 
 
 def warn_of_own_schedules(optimizers: list[Optimizer], clock: int) -> None:

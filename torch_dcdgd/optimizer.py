@@ -8,7 +8,7 @@ from collections import OrderedDict
 from collections.abc import Iterator
 from datetime import timedelta
 from types import TracebackType
-from typing import Any, Literal, NoReturn, TypeVar
+from typing import Any, Literal, NoReturn, TypeVar, cast
 
 import torch
 import torch.distributed as dist
@@ -18,19 +18,24 @@ from torch.optim import Optimizer
 from .checkpoint import state as checkpoint
 from .checkpoint.objects import require_safe_broadcast
 from .compressors import Compressor
-from .environment import find_fabric, is_under_ddp, warn_of_fragile_launcher, warn_of_own_schedules
+from .ddp import ddp_group, find_local_group, warn_unless_local
+from .environment import find_fabric, warn_of_fragile_launcher, warn_of_own_schedules
 from .gossip.loaded import GossipWithLoads
 from .gossip.momentum import MomentumGossip
 from .gossip.replica import Recurrence, Replica
 from .membership.hosts.node import HostsNode, warn_of_ignored_load
+from .membership.local.node import LocalNode
 from .membership.node import Node, make_network
 from .settings import DEFAULT_PATIENCE_SECONDS, DEFAULT_TIMEOUT_SECONDS, Settings
 from .stats import Meter, Stats
 from .topology import Topology
-from .transport.fabric import SessionFabric
+from .transport.fabric import Fabric, SessionFabric
+from .transport.gloo.fabric import GlooFabric
+from .transport.gloo.local import LocalRanks
 from .transport.hosts import Hosts
 from .weights.grad_scaler import loss_scaling
-from .weights.layout import Layout
+from .weights.layout import WHOLE, Layout, Shard
+from .weights.lone import LoneCheck
 from .weights.moments import require_adaptive
 from .weights.tensors import list_parameters
 
@@ -82,18 +87,22 @@ class DCDGD(Optimizer):
     [0.5, 0.5]
 
     Args:
-        optimizer: any `torch.optim.Optimizer`, over a model that is not wrapped in DDP.
+        optimizer: any `torch.optim.Optimizer`, over a model with no DDP across hosts.
         topology: ring, line, star, torus, exponential or complete, or a `Topology`.
         compressor: `Quantizer()` unless given. An unset `snr` or `p` comes from the topology.
         period: each parameter is gossiped once in this many steps; each step sends one slice.
+            "auto" keeps it the shortest that hides gossip behind compute, and fits the delay too.
         delay: steps between sending a slice and mixing in the replies, from 0 to `period`.
             "auto" mixes them when they arrive, and waits only when the slice is due again.
         catch_up: a slow rank takes fewer steps, instead of holding the others up. Implies "auto".
         exact: remove the error that differing data leaves at a constant step size.
         momentum: outer momentum on what the neighborhood sent, from 0 to below 1.
         share_moments: also gossip Adam's second moment, for at most a quarter more bytes.
+        offload: keep gossip's copies of an accelerator's parameters in host memory.
         init: "broadcast" gives all ranks rank 0's weights; "keep" leaves each its own.
         group: the process group whose ranks gossip, or `Hosts`; the default group unless given.
+        local_group: this host's ranks, which run DDP among themselves and act as one node. It is
+            found by itself if DDP has wrapped the model already.
         seed: of the compressor's private random stream. Ranks draw different numbers from it.
         timeout: how long a neighbor may be silent, in seconds or as a timedelta.
         patience: how long a live neighbor may stay in your code; never less than `timeout`.
@@ -112,14 +121,16 @@ class DCDGD(Optimizer):
         *,
         topology: str | Topology = "ring",
         compressor: Compressor | None = None,
-        period: int = 1,
+        period: int | Literal["auto"] = 1,
         delay: int | Literal["auto"] = 1,
         catch_up: bool = False,
         exact: bool = False,
         momentum: float = 0.0,
         share_moments: bool = False,
+        offload: bool = False,
         init: str = "broadcast",
         group: "dist.ProcessGroup | Hosts | None" = None,
+        local_group: "dist.ProcessGroup | None" = None,
         seed: int = 0,
         timeout: float | timedelta = DEFAULT_TIMEOUT_SECONDS,
         patience: float | timedelta = DEFAULT_PATIENCE_SECONDS,
@@ -138,10 +149,12 @@ class DCDGD(Optimizer):
             )
         self.optimizer = optimizer
         vars(self).update({table: OrderedDict() for table in _HOOK_TABLES})
-        fabric = find_fabric(group)
+        fabric, ddp = find_fabric(group), ddp_group(self._parameters())
+        self._local_group = find_local_group(local_group, ddp, fabric, topology)
+        ranks_a_node = 1 if self._local_group is None else self._local_group.size()
         self._settings = Settings.checked(
             self._method(),
-            1 if fabric is None else fabric.world_size,
+            1 if fabric is None else fabric.world_size // ranks_a_node,
             can_relink=isinstance(fabric, SessionFabric),
             topology=topology,
             compressor=compressor,
@@ -151,6 +164,7 @@ class DCDGD(Optimizer):
             exact=exact,
             momentum=momentum,
             share_moments=share_moments,
+            offload=offload,
             init=init,
             seed=seed,
             timeout=timeout,
@@ -163,27 +177,44 @@ class DCDGD(Optimizer):
         self._closed = self._has_stepped = self._ddp_reported = False
         self._node: Node | None = None
         self._replica: Replica | None = None
-        self._lone_layout: Layout | None = None
+        self._lone: LoneCheck | None = None
         with _plain_arithmetic():
-            layout = Layout(self.param_groups, self._settings.period)
-            if fabric is None or fabric.world_size == 1:
-                self._lone_layout = layout
+            if fabric is None or fabric.world_size == ranks_a_node:
+                self._lone = LoneCheck(self.param_groups, self._settings.period)
                 return
             require_safe_broadcast(self.param_groups, init)
-            if self._settings.rejoins and self._method() not in ("DC-DGD", "DGD"):
-                raise ValueError(
-                    f'{type(self).__name__} cannot take hosts back: use on_peer_loss="raise".'
-                )
-            network = make_network(fabric, self._settings)
-            self._replica = Replica(
-                optimizer, layout, network, self._settings, self._meter, self._recurrence()
-            )
-            kind = HostsNode if isinstance(fabric, SessionFabric) else Node
-            self._node = kind(fabric, network, self._replica, self._settings)
+            self._node = self._join(fabric)
         weakref.finalize(self, self._node.forget).atexit = False
         self._warn_of_low_snr()
         warn_of_fragile_launcher(on_peer_loss)
-        self._warn_of_ddp()
+        self._ddp_reported = warn_unless_local(ddp, self._local_group, stacklevel=3)
+
+    def _join(self, fabric: Fabric) -> Node:
+        settings, local, shard = self._settings, None, WHOLE
+        if settings.rejoins and self._method() not in ("DC-DGD", "DGD"):
+            raise ValueError(
+                f'{type(self).__name__} cannot take hosts back: use on_peer_loss="raise".'
+            )
+        if self._local_group is not None:
+            if settings.catch_up:
+                raise ValueError(
+                    "catch_up would let the ranks of one host count different steps, and DDP then "
+                    'hangs. Use delay="auto" instead.'
+                )
+            local = LocalRanks(self._local_group, cast(GlooFabric, fabric), settings.timeout)
+            fabric, shard = local.rail, Shard(local.fabric.rank, local.fabric.world_size)
+        layout = Layout(self.param_groups, settings.period, offload=settings.offload, shard=shard)
+        network = make_network(fabric, settings)
+        self._replica = Replica(
+            self.optimizer, layout, network, settings, self._meter, self._recurrence()
+        )
+        parts = fabric, network, self._replica, settings
+        if local is not None:
+            return LocalNode(*parts, local)
+        return HostsNode(*parts) if isinstance(fabric, SessionFabric) else Node(*parts)
+
+    def _parameters(self) -> list[torch.Tensor]:
+        return [parameter for group in self.param_groups for parameter in group["params"]]
 
     def _method(self) -> str:
         """The name that ranks and checkpoints must share; baselines override it."""
@@ -207,14 +238,9 @@ class DCDGD(Optimizer):
             )
 
     def _warn_of_ddp(self) -> None:
-        parameters = [parameter for group in self.param_groups for parameter in group["params"]]
-        if self._node is not None and not self._ddp_reported and is_under_ddp(parameters):
-            self._ddp_reported = True
-            warnings.warn(
-                "The model is also wrapped in DistributedDataParallel (DDP), which all-reduces "
-                "every gradient on top of the gossip. Train the bare model instead.",
-                stacklevel=3,
-            )
+        if self._node is not None and not self._ddp_reported:
+            ddp = ddp_group(self._parameters())
+            self._ddp_reported = warn_unless_local(ddp, self._local_group, stacklevel=4)
 
     @property
     def topology(self) -> Topology:
@@ -232,7 +258,10 @@ class DCDGD(Optimizer):
 
     @property
     def stats(self) -> Stats:
-        return self._meter.snapshot(None if self._node is None else self._node.traffic())
+        if self._node is None or self._replica is None:
+            return self._meter.snapshot(None, self._settings.period or 1, self._settings.delay)
+        pace = self._replica.timetable.period, self._replica.longest_delay()
+        return self._meter.snapshot(self._node.traffic(), *pace)
 
     @torch.compiler.disable(recursive=False)  # the inner step may still be compiled
     def step(self, *args: Any, **kwargs: Any) -> Any:
@@ -266,11 +295,8 @@ class DCDGD(Optimizer):
         with _plain_arithmetic():
             if self._node is not None:
                 self._node.after_update()
-            elif self._lone_layout is not None:
-                if not self._lone_layout.is_current(self.param_groups):
-                    self._lone_layout = Layout(self.param_groups, self._settings.period)
-                self._lone_layout.load_copies()
-                self._lone_layout.require_finite(self.param_groups)
+            elif self._lone is not None:
+                self._lone.check(self.param_groups, self._meter.steps)
         self._meter.steps += 1
 
     def average(self, model: nn.Module | None = None) -> None:
@@ -378,5 +404,5 @@ class DCDGD(Optimizer):
         delay = "'auto'" if settings.on_arrival else settings.delay
         return (
             f"{type(self).__name__}({self.optimizer!r}, topology={self.topology!r}, compressor="
-            f"{settings.codec.description}, period={settings.period}, delay={delay})"
+            f"{settings.codec.description}, period={settings.period or 'auto'!r}, delay={delay})"
         )

@@ -25,14 +25,15 @@ class Settings:
     method: str
     topology: Topology
     codec: Codec
-    period: int
-    delay: int  # with `on_arrival`, the longest that a slice may wait
+    period: int | None  # None: fitted to the link
+    delay: int  # the least under a fitted period; else with `on_arrival`, the longest
     on_arrival: bool
     catch_up: bool
     exact: bool
     momentum: float
     strength: float  # the factor on the graph's weights that keeps momentum stable
     share_moments: bool
+    offload: bool
     init: str
     seed: int
     timeout: float
@@ -44,15 +45,11 @@ class Settings:
     def checked(cls, method: str, world_size: int, *, can_relink: bool, **given: Any) -> "Settings":
         topology = resolve_topology(given["topology"], world_size)
         compressor = Quantizer() if given["compressor"] is None else given["compressor"]
-        period = _integer("period", given["period"])
+        period = _integer_or_auto("period", given["period"])
         catch_up = bool(_choice("catch_up", given["catch_up"], (False, True)))
-        is_auto = isinstance(given["delay"], str) and given["delay"] == "auto"
-        delay = period if is_auto else _integer("delay", given["delay"], ' or "auto"')
+        delay = _integer_or_auto("delay", given["delay"])
         on_peer_loss = _choice("on_peer_loss", given["on_peer_loss"], ("raise", "continue"))
-        if period < 1:
-            raise ValueError(f"period must be at least 1, not {period}.")
-        if not 0 <= delay <= period:
-            raise ValueError(f"delay must be from 0 to period ({period}), not {delay}.")
+        _require_timetable(period, delay)
         timeout = _seconds("timeout", given["timeout"], DEFAULT_TIMEOUT_SECONDS)
         patience = _seconds("patience", given["patience"], DEFAULT_PATIENCE_SECONDS)
         if patience < timeout and patience != DEFAULT_PATIENCE_SECONDS:
@@ -72,13 +69,14 @@ class Settings:
             topology=topology,
             codec=codec,
             period=period,
-            delay=period if catch_up else delay,
-            on_arrival=is_auto or catch_up,
+            delay=(period or 1) if catch_up or delay is None else delay,
+            on_arrival=catch_up or delay is None,
             catch_up=catch_up,
             exact=exact,
             momentum=momentum,
             strength=stable_strength(topology, momentum, codec.snr, exact) if momentum else 1.0,
             share_moments=bool(_choice("share_moments", given["share_moments"], (False, True))),
+            offload=bool(_choice("offload", given["offload"], (False, True))),
             init=_choice("init", given["init"], ("broadcast", "keep")),
             seed=0 if given["seed"] is None else _integer("seed", given["seed"]),
             timeout=timeout,
@@ -119,7 +117,7 @@ class Settings:
             "method": self.method,
             "topology": self.topology.fingerprint,
             "compressor": self.codec.description,
-            "period": self.period,
+            "period": self.period or "auto",
             "delay": self.delay,
             "exact": self.exact,
             # Only where set, so that the checkpoints of releases without them still match.
@@ -142,6 +140,23 @@ class Settings:
             "init": self.init,
             "on_peer_loss": self.on_peer_loss,
         }
+
+
+def _require_timetable(period: int | None, delay: int | None) -> None:
+    if period is not None and period < 1:
+        raise ValueError(f"period must be at least 1, not {period}.")
+    if period is None and delay is not None and delay < 1:
+        raise ValueError(
+            f'period="auto" hides gossip behind the next steps, which delay={delay} forbids. '
+            "Leave delay out, or give a number as the period."
+        )
+    if period is not None and delay is not None and not 0 <= delay <= period:
+        raise ValueError(f"delay must be from 0 to period ({period}), not {delay}.")
+
+
+def _integer_or_auto(name: str, value: Any) -> int | None:
+    is_auto = isinstance(value, str) and value == "auto"
+    return None if is_auto else _integer(name, value, ' or "auto"')
 
 
 def _integer(name: str, value: Any, other_forms: str = "") -> int:

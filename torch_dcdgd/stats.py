@@ -40,6 +40,8 @@ class Stats:
         disagreement: the distance from this rank's weights to its neighbors' mean, over the
             distance that they have travelled.
         neighbors: the figures of each link by the neighbor's rank, lost links included.
+        period: the period in force, which "auto" keeps fitting.
+        delay: likewise. With delay="auto", the longest that a slice may wait.
     """
 
     steps: int
@@ -52,6 +54,8 @@ class Stats:
     live_ranks: tuple[int, ...]
     disagreement: float = 0.0
     neighbors: dict[int, NeighborStats] = field(default_factory=dict, compare=False)
+    period: int = field(default=1, compare=False)
+    delay: int = field(default=1, compare=False)
 
     def as_dict(self) -> dict[str, float]:
         """Numbers by name, as TensorBoard and Weights & Biases take them. Ranks are counted."""
@@ -63,7 +67,8 @@ class Stats:
     def __str__(self) -> str:
         lines = [
             f"step {self.steps}, {len(self.live_ranks)} live rank(s), {self.bits_per_param:.3g} "
-            f"bits a parameter and step, SNR {self.snr:.3g}, disagreement {self.disagreement:.2g}",
+            f"bits a parameter and step, SNR {self.snr:.3g}, disagreement {self.disagreement:.2g}, "
+            f"period {self.period}",
             f"  all links: {_traffic_text(self)}",
         ]
         for rank, link in self.neighbors.items():
@@ -106,9 +111,16 @@ class Meter:
     signal: float = 0.0
     noise: float = 0.0
 
-    def snapshot(self, traffic: Traffic | None) -> Stats:
+    def snapshot(self, traffic: Traffic | None, period: int, delay: int) -> Stats:
         """A lone node has no `traffic`."""
         traffic = traffic or Traffic(0, 0, 0.0, (), (0,), 0.0, {})
         bits = self.message_bits / self.parameter_steps if self.parameter_steps else 0.0
         snr = self.signal / self.noise if self.noise else math.inf
-        return Stats(steps=self.steps, bits_per_param=bits, snr=snr, **traffic._asdict())
+        return Stats(
+            self.steps,
+            bits_per_param=bits,
+            snr=snr,
+            period=period,
+            delay=delay,
+            **traffic._asdict(),
+        )

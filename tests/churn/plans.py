@@ -66,6 +66,8 @@ def draw_plan(seed, most_ranks, timeout):
             again = end + draw.uniform(0.01, 0.5) * timeout
             faults.append(Outage("kill", rank, again, again + 0.1 * timeout))
     laggard = draw.randrange(2 * size)
+    if seed % 5 == 0:
+        settings |= {"period": "auto", "delay": settings["delay"] or 1}
     return Plan(
         seed=seed,
         topology=topology,

@@ -93,7 +93,7 @@ def live(rank, plan, board, seconds, group=None):
             is_whole = len(stats.live_ranks) == plan.topology.world_size and not will_average
             is_whole &= set(stats.live_neighbors) == set(plan.topology.neighbors(rank))
             # A fault shows within a timeout, once the slices in flight have been used up.
-            board[rank] = is_whole and seconds() > calm + quiet_seconds(plan)
+            board[rank] = is_whole and seconds() > calm + quiet_seconds(plan, stats.period)
             board[DONE] = board[DONE] or set(board[:FIRST_JOB]) == {LINKED}
             assert seconds() < calm + HEALING_TIMEOUTS * timeout, f"rank {rank} is left at {stats}"
     except dcdgd.GossipError as error:
@@ -105,8 +105,8 @@ def live(rank, plan, board, seconds, group=None):
     return report
 
 
-def quiet_seconds(plan):
-    return plan.settings["timeout"] + (plan.settings["period"] + 2) * max(plan.step_seconds)
+def quiet_seconds(plan, period):
+    return plan.settings["timeout"] + (period + 2) * max(plan.step_seconds)
 
 
 def check(plan, reports):

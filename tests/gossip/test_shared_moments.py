@@ -22,12 +22,12 @@ from torch_dcdgd.compressors.packing import Reader, pack_planes
 
 def test_the_code_is_unbiased_within_a_factor_of_two_and_always_finite():
     values = torch.tensor([0, 1e-30, 0.3, 1, 1.999, 7e20]).repeat(20_000, 1)
-    packed = pack_exponents(values.flatten(), torch.Generator().manual_seed(0))
+    packed = pack_exponents(values.flatten(), torch.Generator().manual_seed(0))()
     decoded = read_exponents(Reader(packed), values.numel()).view_as(values)
     torch.testing.assert_close(decoded.double().mean(0), values[0].double(), rtol=0.01, atol=0)
     assert ((decoded >= values / 2) & (decoded <= 2 * values)).all()
     wild = torch.tensor([torch.inf, torch.nan, -1, -0.0])
-    assert read_exponents(Reader(pack_exponents(wild, torch.Generator())), 4).tolist() == [
+    assert read_exponents(Reader(pack_exponents(wild, torch.Generator())()), 4).tolist() == [
         2.0**126,
         0,
         0,

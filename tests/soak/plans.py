@@ -68,6 +68,8 @@ def draw_plan(seed, most_ranks, timeout):
     uneven = draw.random() < 0.4
     if draw.random() < 0.3:
         settings |= {"delay": "auto", "catch_up": draw.random() < 0.5}
+    if seed % 5 == 0:
+        settings |= {"period": "auto", "delay": settings["delay"] or 1}
     return Plan(
         seed=seed,
         topology=topology,

@@ -57,7 +57,8 @@ def train(rank, plan, trainers, injector):
     for trainer in trainers if plan.averages else []:
         trainer.optimizer.average()
     injector.strike_the_rest()
-    for _ in range(2 * trainers[0].optimizer._settings.delay + 4):  # enough for every fault to show
+    settings = trainers[0].optimizer._settings
+    for _ in range(2 * settings.delay + 4 if settings.period else 40):  # for every fault to show
         for trainer in trainers:
             trainer.step()
     for trainer in trainers:

@@ -22,7 +22,7 @@ class _Synchronous(Gossip):
 
     def __init__(self, state: GossipState, exchange: Exchange, settings: Settings) -> None:
         super().__init__(state, exchange, settings)
-        exchange.compress_blocks_whole()  # as these methods were published
+        exchange.coder.compress_blocks_whole()  # as these methods were published
         self.before_update()
 
     def before_update(self) -> None:
@@ -67,7 +67,7 @@ class _PublicEstimates(_Synchronous, ABC):
             if self.state.loaded:  # W h + u would discard loaded weights, so h jumps to them
                 new_x = block.read()
                 sent = new_x.sub(estimate, alpha=keep).div_(gain)
-                exchange.send_losslessly(block, sent)
+                exchange.send_losslessly(block, sent, clock)
             else:
                 new_x = block.minus(x).add_(pull).add_(estimate)
                 sent = exchange.send(block, self._signal(t, x, new_x, estimate), clock)

@@ -46,7 +46,7 @@ def _from_version_2(saved: State, replica: Replica) -> State:
 
 def _from_version_1(saved: State, replica: Replica) -> State:
     new, settings = replica.layout, replica.settings
-    old = Layout(replica.groups, period := settings.period, _BLOCK_VALUES)
+    old = Layout(replica.groups, period := replica.timetable.period, _BLOCK_VALUES)
     owner = saved["owner"]
     if not saved["intact"] or owner != {**replica.identity(), "layout": old.checksum}:
         return {**saved, "intact": False}

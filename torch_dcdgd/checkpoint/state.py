@@ -17,7 +17,8 @@ FORMAT_VERSION = 3
 
 
 def save(meter: Meter, replica: Replica | None) -> dict[str, Any]:
-    counts, gossip = dataclasses.asdict(meter), None if replica is None else replica.state()
+    gossip = None if replica is None else replica.state()
+    counts = dataclasses.asdict(meter)
     return {
         "version": FORMAT_VERSION,
         "meter": counts,
@@ -56,6 +57,7 @@ def prepare_load(saved: Any, meter: Meter, replica: Replica | None) -> Callable[
         load_gossip = None
         if replica is not None:
             replica.refresh()
+            replica.flush()
             if gossip is not None:
                 gossip = upgrade(gossip, saved["version"], replica)
             load_gossip = replica.prepare_load(gossip)

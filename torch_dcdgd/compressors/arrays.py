@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import upload
+
 Array = Any  # A numpy array or a tensor.
 
 NUMPY_ON_CPU = True  # Tests turn this off to run the accelerators' path without one.
@@ -32,7 +34,11 @@ def to_host(array: Array) -> np.ndarray:
 
 def beside(values: np.ndarray, array: Array) -> Array:
     """Put `values` on the device of `array`, as the same kind of array."""
-    return values if isinstance(array, np.ndarray) else torch.tensor(values, device=array.device)
+    return values if isinstance(array, np.ndarray) else upload(_owned(values), array.device)
+
+
+def _owned(values: np.ndarray) -> Tensor:
+    return torch.tensor(values, device="cpu")  # `from_numpy` warns of a read-only array
 
 
 def cast(array: Array, dtype: str) -> Array:

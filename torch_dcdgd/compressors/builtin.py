@@ -14,6 +14,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..devices import upload
 from .base import Compressor, MessageError
 from .chunks import norm_of
 from .packing import Pack, Reader, bytes_to_tensor, pack_floats, ready, tensor_to_bytes
@@ -36,7 +37,7 @@ class Dense:
     values: Tensor
 
     def add_to(self, out: Tensor, weight: float) -> None:
-        out.add_(self.values.to(out.device, out.dtype), alpha=weight)
+        out.add_(upload(self.values.to(out.dtype), out.device), alpha=weight)
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -7,12 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import is_accelerator
 from .base import Compressor, MessageError
 from .builtin import Builtin, Dense, SnrCompressor, format_setting, is_number
 from .chunks import norm_of
 from .levelling import find_shifts, read_shifts, scale
+from .on_device import Finish, round_on_device, suits_device
 from .packing import Pack, Reader, bytes_to_tensor, ready, tensor_to_bytes
 from .piecewise import PIECEWISE, Piecewise, parse_pieces, round_pieces
+from .quantizer import Quantizer
 
 Sizes = np.ndarray | None
 
@@ -87,6 +90,20 @@ class Codec:
         error_norm = norm_of(decoded - vector)
         vector.copy_(decoded)
         return ready(message), norm * norm, error_norm * error_norm
+
+    def start(self, vector: Tensor, generator: torch.Generator | None, sizes: Sizes) -> Finish:
+        """`round` with all its results given later, so that an accelerator need not be awaited."""
+        builtin = self._unmodified_builtin()
+        if is_accelerator(vector.device) and isinstance(builtin, Quantizer):
+            budget = builtin._budget(vector.dtype)
+            if suits_device(vector.numel(), budget):
+                return round_on_device(vector, sizes, budget, generator)
+        pack, signal, noise = self.round(vector, generator, sizes)
+        return lambda: (pack(), signal, noise)
+
+    @property
+    def parses_on_host(self) -> bool:
+        return self._unmodified_builtin() is not None
 
     def parse(self, message: bytes | memoryview, like: Tensor, sizes: Sizes = None) -> object:
         """Check and unpack a message for `accumulate`. Raises MessageError if it is malformed."""

@@ -4,18 +4,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import Download
 from .base import MessageError
-from .packing import Reader, pack_planes
+from .packing import Pack, Reader, pack_planes
 
 _FRACTION_BITS = 23
 _LARGEST = 254  # the greatest exponent of a finite float32
 
 
-def pack_exponents(values: Tensor, generator: torch.Generator) -> bytes:
+def pack_exponents(values: Tensor, generator: torch.Generator) -> Pack:
     """Random low bits carry into the exponent with just the chance that keeps the mean."""
     bits = values.float().clamp(0, 2.0**126).nan_to_num_(0).abs_().view(torch.int32)
     bits += torch.empty_like(bits).random_(1 << _FRACTION_BITS, generator=generator)
-    return pack_planes((bits >> _FRACTION_BITS).to(torch.uint8).cpu().numpy())
+    exponents = Download((bits >> _FRACTION_BITS).to(torch.uint8))
+    return lambda: pack_planes(exponents.get().numpy())
 
 
 def read_exponents(reader: Reader, count: int) -> Tensor:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import upload
 from ..kernels import kernels_for
 from .arrays import Array, as_array, beside, cast, library, to_host, true_positions
 from .base import MessageError
@@ -54,10 +55,7 @@ def round_to_grid(
     """
     if vector.numel() <= SHORT:
         return _round_short(vector, step, generator)
-    if density < _SPARSE_DENSITY:
-        layout = SPARSE
-    else:
-        layout = NIBBLES if rms <= 2 else BYTES if rms <= 32 else WORDS
+    layout = _layout_for(rms, density)
     if kernels := kernels_for(vector):
         dither = [piece.numpy() for piece in dithers(vector, generator)]
         fields = kernels.round_to_symbols(vector.numpy(), dither, step, _SYMBOL_BITS[layout])
@@ -66,12 +64,36 @@ def round_to_grid(
     else:
         fits_int16 = rms * math.sqrt(vector.numel()) < 32000  # No integer exceeds the norm.
         gaps, escaped, symbols = _round_long(vector, step, layout, fits_int16, generator)
+    return layout, lambda: _pack_long(layout, gaps, escaped, symbols)
 
-    def pack() -> bytes:
-        escapes = pack_count(len(gaps)) + pack_integers(gaps) + pack_integers(escaped)
-        return escapes if layout == SPARSE else escapes + pack_planes(symbols)
 
-    return layout, pack
+def pack_rounded(integers: np.ndarray) -> tuple[int, bytes]:
+    """The layout and the bytes for 16-bit integers that were rounded elsewhere. Changes them."""
+    if len(integers) <= SHORT:
+        width = rice_width(codes := zigzag(integers.astype(np.int64)))
+        return RICE + width, pack_rice(codes, width)
+    energy = np.einsum("i,i", integers, integers, dtype=np.float32)
+    layout = _layout_for(
+        math.sqrt(energy / len(integers)), np.count_nonzero(integers) / len(integers)
+    )
+    where = (abs(integers) > _REACH[layout]).nonzero()[0]
+    gaps, escaped = np.diff(where, prepend=-1) - 1, zigzag(integers[where].astype(np.int64)) - 1
+    integers[where] = 0
+    symbols = integers if layout in (SPARSE, WORDS) else integers.astype(np.int8)
+    return layout, _pack_long(
+        layout, gaps, escaped, _pair_up(symbols) if layout == NIBBLES else symbols
+    )
+
+
+def _layout_for(rms: float, density: float) -> int:
+    if density < _SPARSE_DENSITY:
+        return SPARSE
+    return NIBBLES if rms <= 2 else BYTES if rms <= 32 else WORDS
+
+
+def _pack_long(layout: int, gaps: np.ndarray, escaped: np.ndarray, symbols: np.ndarray) -> bytes:
+    escapes = pack_count(len(gaps)) + pack_integers(gaps) + pack_integers(escaped)
+    return escapes if layout == SPARSE else escapes + pack_planes(symbols)
 
 
 def _round_short(vector: Tensor, step: Step, generator: torch.Generator | None) -> tuple[int, Pack]:
@@ -179,7 +201,7 @@ class _ShortGrid:
         if kernels := kernels_for(out):
             kernels.add_codes(out.numpy(), self.symbols, self.step, weight)
         else:
-            integers = torch.from_numpy(unzigzag(self.symbols)).to(out.device, out.dtype)
+            integers = upload(torch.from_numpy(unzigzag(self.symbols)).to(out.dtype), out.device)
             _add_scaled(out, integers, _scales(self.step, weight, out))
 
 
@@ -210,8 +232,8 @@ class _LongGrid:
                     as_array(scratch)[:] = symbols[span]
                     _add_scaled(out[span], scratch, _at(scale, span))
         if len(self.positions):
-            positions = torch.from_numpy(self.positions).to(out.device)
-            escapes = torch.from_numpy(self.escapes).to(out.device) * _at(scale, positions)
+            positions = upload(torch.from_numpy(self.positions), out.device)
+            escapes = upload(torch.from_numpy(self.escapes), out.device) * _at(scale, positions)
             out.index_add_(0, positions, escapes)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import upload
 from .arrays import Array, as_array, beside, library, to_host
 from .chunks import NOT_FINITE
 
@@ -31,8 +32,8 @@ def spread(numbers: np.ndarray, sizes: np.ndarray, like: Tensor) -> Tensor:
     narrowed = torch.from_numpy(numbers).to(like.dtype)
     if isinstance(as_array(like), np.ndarray):
         return torch.from_numpy(narrowed.numpy().repeat(sizes))
-    repeats = torch.from_numpy(sizes).to(like.device)
-    return narrowed.to(like.device).repeat_interleave(repeats, output_size=like.numel())
+    repeats = upload(torch.from_numpy(sizes), like.device)
+    return upload(narrowed, like.device).repeat_interleave(repeats, output_size=like.numel())
 
 
 class Magnitudes:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import upload
 from .base import MessageError
 from .builtin import Builtin, Parsed
 from .grid import parse_grid, round_to_grid
@@ -65,10 +66,9 @@ def round_pieces(
     vector: Tensor, sizes: np.ndarray, plan: Plan, generator: torch.Generator | None
 ) -> tuple[Pack, float, float]:
     """Round `vector` in place. Return its packer, the vector's energy and the noise energy."""
-    coding, count, steps = _CODINGS[vector.dtype], vector.numel(), plan.steps
-    codes = (steps.view(coding.patterns) >> coding.dropped_bits).astype(coding.codes)
+    count, steps = vector.numel(), plan.steps
     positions, exact = None, b""
-    if codes[codes.argmax()] == coding.infinity:
+    if steps[steps.argmax()] == np.inf:
         steps, positions = _set_aside(steps, sizes)
         positions = positions.to(vector.device)
         kept = vector[positions]
@@ -77,8 +77,14 @@ def round_pieces(
     if positions is not None:
         vector.index_add_(0, positions, kept)
         exact = pack_floats(kept)
-    header = PIECEWISE + bytes([layout]) + codes.tobytes()
+    header = piecewise_header(layout, plan.steps)
     return lambda: b"".join([header, pack_grid(), exact]), plan.energy, plan.noise
+
+
+def piecewise_header(layout: int, steps: np.ndarray) -> bytes:
+    coding = _CODINGS[torch.float32 if steps.itemsize == 4 else torch.float64]
+    codes = (steps.view(coding.patterns) >> coding.dropped_bits).astype(coding.codes)
+    return PIECEWISE + bytes([layout]) + codes.tobytes()
 
 
 def parse_pieces(reader: Reader, sizes: np.ndarray, count: int, dtype: torch.dtype) -> Parsed:
@@ -109,4 +115,5 @@ class _PartlyExact:
 
     def add_to(self, out: Tensor, weight: float) -> None:
         self.grid.add_to(out, weight)
-        out.index_add_(0, self.positions.to(out.device), self.values.to(out.device) * weight)
+        positions, values = (upload(part, out.device) for part in (self.positions, self.values))
+        out.index_add_(0, positions, values * weight)

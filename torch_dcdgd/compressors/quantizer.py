@@ -43,7 +43,7 @@ class Quantizer(SnrCompressor, Piecewise):
     ) -> tuple[Pack, float]:
         if norm == 0:
             vector.zero_()
-            return ready(_header(SPARSE, 0.0) + ALL_ZERO), 0.0
+            return ready(whole_header(SPARSE, 0.0) + ALL_ZERO), 0.0
         count, limits, budget = vector.numel(), torch.finfo(dtype), self._budget(dtype)
         finest = safe_step(count, norm, budget)
         if finest < max(2 * limits.tiny, norm / math.sqrt(count) / MAX_RMS):
@@ -57,7 +57,7 @@ class Quantizer(SnrCompressor, Piecewise):
         # Small values dominate a sparse message, and each adds about its chance of being sent.
         density = 2 * noise * rms**2
         layout, pack_grid = round_to_grid(vector, step, rms, density, generator)
-        return lambda: _header(layout, step) + pack_grid(), noise * norm * norm
+        return lambda: whole_header(layout, step) + pack_grid(), noise * norm * norm
 
     def _parse(self, reader: Reader, count: int, dtype: torch.dtype) -> Parsed:
         mode = reader.byte()
@@ -67,5 +67,5 @@ class Quantizer(SnrCompressor, Piecewise):
         return parse_grid(layout, reader, code_to_step(code), count, dtype)
 
 
-def _header(layout: int, step: float) -> bytes:
+def whole_header(layout: int, step: float) -> bytes:
     return (layout | step_to_code(step) << _LAYOUT_BITS).to_bytes(3, "little")

@@ -1,6 +1,6 @@
 """The extra buffer `e` of `exact=True`, which sums the pull as EXTRA does."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from torch import Tensor
 
@@ -14,7 +14,7 @@ class Correction:
     While a group's rate is zero its `e` rests, and keeps the scale of the last rate that was not.
     """
 
-    def __init__(self, blocks: list[Block], gain: float) -> None:
+    def __init__(self, blocks: list[Block], gain: Callable[[], float]) -> None:
         self.buffers = [block.zeros() for block in blocks]
         self.rates: dict[int, float] = {}
         self._gain = gain
@@ -39,7 +39,7 @@ class Correction:
     def absorb(self, block: Block, pull: Tensor) -> None:
         """e += k * s"""
         for _, span in self._active_spans(block):
-            self.buffers[block.index][span].add_(pull[span], alpha=self._gain)
+            self.buffers[block.index][span].add_(pull[span], alpha=self._gain())
 
     def parts(self, blocks: list[Block]) -> Iterator[tuple[Tensor, float]]:
         """The buffer's parts, each with the learning rate that it is scaled by."""

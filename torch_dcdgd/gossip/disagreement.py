@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..devices import Download, host_copy
 from ..logs import warn
 from ..weights.block import Block
 
@@ -32,6 +33,7 @@ class Disagreement:
         self._parts = [part.unbind() for part in self._samples.split(sizes, 1)] if sizes else []
         self._steps = 0
         self._has_warned = False
+        self._unjudged: tuple[int, Download] | None = None  # the rounds so far, and the samples
 
     def observe(self, index: int) -> None:
         pull, public, _ = self._parts[index]
@@ -55,18 +57,24 @@ class Disagreement:
         if (public - start).norm() > (public - jump - start).norm():
             start.add_(jump)
 
-    def value(self, total_weight: float) -> float:
-        pull, public, start = self._samples.cpu().double()
+    def value(self, total_weight: float, samples: Tensor | None = None) -> float:
+        pull, public, start = (self._samples if samples is None else samples).cpu().double()
         if not total_weight or not (apart := float(pull.norm()) / total_weight):
             return 0.0
         return apart / max(float((public - start).norm()), apart / _GREATEST)
 
-    def count_step(self, period: int, measure: Callable[[], float]) -> None:
+    def count_step(self, period: int, total_weight: Callable[[], float]) -> None:
+        """Samples are judged a step later, when an accelerator need not be awaited for them."""
+        if self._unjudged is not None:
+            (rounds, samples), self._unjudged = self._unjudged, None
+            self._judge(rounds, self.value(total_weight(), samples.get()))
         self._steps += 1
         rounds, rest = divmod(self._steps, period)
-        if self._has_warned or rest or rounds < _FIRST_CHECK_ROUNDS or rounds % _CHECK_ROUNDS:
-            return
-        if (value := measure()) > _FAR_APART:
+        if not (self._has_warned or rest or rounds < _FIRST_CHECK_ROUNDS or rounds % _CHECK_ROUNDS):
+            self._unjudged = rounds, Download(self._samples.clone())
+
+    def _judge(self, rounds: int, value: float) -> None:
+        if value > _FAR_APART:
             self._has_warned = True
             warn(
                 f"The ranks are training apart: after {rounds} rounds, this one's distance from "
@@ -77,7 +85,7 @@ class Disagreement:
             )
 
     def state(self) -> dict[str, Any]:
-        return {"samples": self._samples.clone(), "steps": self._steps}
+        return {"samples": host_copy(self._samples), "steps": self._steps}
 
     def prepare_load(self, saved: dict[str, Any] | None) -> Callable[[], None]:
         """Formats 1 and 2 have none, so the distance travelled counts from their weights."""

@@ -59,7 +59,7 @@ class Drain:
             if not 0 <= index < len(state.blocks):
                 raise FrameError(f"a note names block {index}, which does not exist")
             block = state.blocks[index]
-            term, _ = exchange.read(block, message.kind, message.payload)
+            term, _ = exchange.coder.read(block, message.kind, message.payload)
             for sums in (state.pull, state.shares.kept.get(rank)):
                 if sums is not None:
-                    exchange.add_term(sums[index], exchange.weights[block.dtype][rank], term)
+                    exchange.coder.add(sums[index], exchange.weights[block.dtype][rank], term)

@@ -3,7 +3,7 @@
 A block leaves as soon as it is encoded, so the link works while the next block is computed.
 """
 
-import hashlib
+import functools
 from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -12,16 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..compressors.base import MessageError
-from ..compressors.pieces import piece_sizes
+from ..compressors.on_device import Finish
+from ..devices import is_accelerator
 from ..settings import Settings
 from ..stats import Meter
-from ..transport.frames import Buffer, FrameError, Kind, Message, chain, chain_all
+from ..transport.frames import Buffer, Kind, Message, chain, chain_all
 from ..transport.network import Network
-from ..transport.payloads import host_bytes, read_vector, require_finite
+from ..transport.payloads import host_bytes
 from ..weights.block import Block
 from ..weights.layout import Layout
-from .shared_moments import Part, SharedMoments
+from .coder import Coder
+from .effort import Effort
 from .shares import Shares
 
 
@@ -35,7 +36,7 @@ class Replies(NamedTuple):
 
     own: Message
     compressed: list[tuple[float, object]]
-    lossless: list[tuple[float, Tensor]]
+    lossless: list[tuple[float, object]]
 
 
 class Listener(Protocol):
@@ -48,15 +49,17 @@ class Exchange:
         network: Network,
         settings: Settings,
         layout: Layout,
-        meter: Meter,
-        seed: int,
-        moments: SharedMoments | None,
+        coder: Coder,
         shares: Shares,
+        meter: Meter,
+        effort: Effort,
     ) -> None:
-        self.network, self.codec, self.meter = network, settings.codec, meter
-        self.seed, self._moments, self._shares = seed, moments, shares
+        self.network, self.coder, self.effort = network, coder, effort
+        self._shares, self._meter, self._reads_own = shares, meter, bool(settings.momentum)
         self.listeners: dict[int, Listener] = {}  # hosts that follow p, until it jumps
         self.in_flight: deque[Sent] = deque()  # with the replies not yet mixed in
+        self._unlisted: deque[Sent] = deque()  # sent from the outbox, and not yet in `in_flight`
+        self.sent_at = [0] * len(layout.blocks)  # the clock of each block's latest message
         # Checksums of each public copy's whole past. They show whether checkpoints belong together.
         self.history = 0
         self.heard: dict[int, int] = {}
@@ -65,20 +68,11 @@ class Exchange:
             dtype: {rank: _rounded_weight(weight, dtype) for rank, weight in weights.items()}
             for dtype in {block.dtype for block in layout.blocks}
         }
-        self._generators: dict[torch.device, torch.Generator] = {}
-        self._sizes = [piece_sizes(block.sizes) for block in layout.blocks]
-        limits = [
-            max(self.codec.max_bytes(block.scratch, sizes), block.scratch.nbytes)
-            + (moments.most_bytes(block) if moments else 0)
-            for block, sizes in zip(layout.blocks, self._sizes, strict=True)
-        ]
-        most_queued = (2 * settings.delay + 4) * max(1, *map(len, layout.slices))
-        network.allow_steps(most_bytes=max(limits, default=0), most_queued=most_queued)
+        longest_wait = settings.delay if settings.period else 2 * len(layout.slices)
+        most_queued = (2 * longest_wait + 4) * max(1, *map(len, layout.slices))
+        most_bytes = max(map(coder.most_bytes, layout.blocks), default=0)
+        network.allow_steps(most_bytes=most_bytes, most_queued=most_queued)
         self.latest_blocks: deque[int] = deque(maxlen=most_queued)
-
-    def compress_blocks_whole(self) -> None:
-        """Give up the separate scale of each tensor."""
-        self._sizes = [None] * len(self._sizes)
 
     def restart(self, history: int, heard: dict[int, int]) -> None:
         """After p has changed in a way that no message told."""
@@ -86,11 +80,14 @@ class Exchange:
         self.continue_from(history, heard)
 
     def continue_from(self, history: int, heard: dict[int, int]) -> None:
+        self.flush()
         self.in_flight.clear()
+        self.coder.forget_readings()
         self.history, self.heard = history, heard
 
     def whole_history(self) -> int:
         """With the messages in flight."""
+        self.flush()
         return chain_all((sent.message for sent in self.in_flight), self.history)
 
     def agree(self, history: int) -> None:
@@ -102,39 +99,57 @@ class Exchange:
 
     def send(self, block: Block, vector: Tensor, clock: int) -> Tensor:
         """Compress and send `vector`, and overwrite it with what neighbors will decode."""
-        generator, sizes = self._generator(block, clock), self._sizes[block.index]
-        pack, signal, noise = self.codec.round(vector, generator, sizes)
-        payload = pack()
-        self.meter.signal += signal
-        self.meter.noise += noise
-        if self._moments:
-            payload = self._moments.attach(block, payload, generator)
-        self._post(block, vector, Kind.STEP, payload)
+        pack = functools.partial(self._pack, block, self.coder.encode(block, vector, clock))
+        if is_accelerator(block.origin) and not self.listeners:
+            self.network.outbox.put(pack, functools.partial(self._send_packed, block.index))
+            self._count(block, vector, clock)
+        else:
+            self.flush()
+            self._post(block, vector, Kind.STEP, pack(), clock)
         return vector
 
-    def send_losslessly(self, block: Block, vector: Tensor) -> None:
-        self._post(block, vector, Kind.LOSSLESS_STEP, bytearray(host_bytes(vector)))
+    def send_losslessly(self, block: Block, vector: Tensor, clock: int) -> None:
+        self.flush()
+        self._post(block, vector, Kind.LOSSLESS_STEP, bytearray(host_bytes(vector)), clock)
 
-    def _generator(self, block: Block, clock: int) -> torch.Generator:
-        """Seeded anew for each block, so the random stream's whole state is the seed and clock."""
-        if block.device not in self._generators:
-            self._generators[block.device] = torch.Generator(block.device)
-        name = f"{self.seed} {self.network.rank} {clock} {block.index}"
-        seed = int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest(), "little")
-        return self._generators[block.device].manual_seed(seed)
+    def _pack(self, block: Block, finish: Finish) -> bytes:
+        payload, signal, noise = finish()
+        self._meter.signal += signal
+        self._meter.noise += noise
+        self.effort.count_message(block, len(payload))
+        return payload
 
-    def _post(self, block: Block, change: Tensor, kind: Kind, payload: Buffer) -> None:
+    def _send_packed(self, index: int, payload: Buffer) -> None:
+        """On any thread."""
+        self._unlisted.append(Sent(index, self.network.send_step(Kind.STEP, payload)))
+
+    def flush(self) -> None:
+        """Wait until the outbox is empty, and `in_flight` whole."""
+        self.network.outbox.flush()
+        while self._unlisted:
+            self._list(self._unlisted.popleft())
+
+    def _list(self, sent: Sent) -> None:
+        self.in_flight.append(sent)
+        self.latest_blocks.append(sent.block)
+        self._meter.message_bits += 8 * sent.message.wire_bytes
+
+    def _post(self, block: Block, change: Tensor, kind: Kind, payload: Buffer, clock: int) -> None:
         message = self.network.send_step(kind, payload)
-        self.in_flight.append(Sent(block.index, message))
-        self.latest_blocks.append(block.index)
-        self.meter.message_bits += 8 * message.wire_bytes
-        for rank, share in self._shares.kept.items():
-            share[block.index].sub_(change, alpha=self.weights[block.dtype][rank])
+        self._list(Sent(block.index, message))
+        self._count(block, change, clock)
         for listener in self.listeners.values():
             listener.sent(block, change, message)
 
+    def _count(self, block: Block, change: Tensor, clock: int) -> None:
+        self.sent_at[block.index] = clock
+        for rank, share in self._shares.kept.items():
+            share[block.index].sub_(change, alpha=self.weights[block.dtype][rank])
+
     def send_again(self) -> None:
         """After a resume, the neighbors lack the messages that were in flight at the save."""
+        self.flush()
+        self.coder.forget_readings()
         self.in_flight = deque(
             Sent(block, self.network.send_step(message.kind, message.payload))
             for block, message in self.in_flight
@@ -147,15 +162,26 @@ class Exchange:
         self.network.receive(self.network.peers, Kind.STEP)
 
     def discard_in_flight(self) -> None:
+        self.flush()
         while self.in_flight:
             self.network.receive(self.network.peers, Kind.STEP)
             self.in_flight.popleft()
+
+    def read_ahead(self, blocks: list[Block]) -> None:
+        """Have another thread unpack the replies that have come."""
+        self.flush()
+        own = [[sent.message for sent in self.in_flight]] if self._reads_own else []
+        for messages in (*self.network.peek_steps(), *own):
+            for sent, message in zip(self.in_flight, messages, strict=False):
+                self.coder.read_ahead(blocks[sent.block], message.kind, message.payload)
 
     def take_replies(self, block: Block) -> Replies | None:
         """Wait until all have come and passed their checks.
 
         A block that has not been sent since the last restart has none.
         """
+        if not self.in_flight:
+            self.flush()
         if not self.in_flight or self.in_flight[0].block != block.index:
             return None
         replies, parts, terms = Replies(self.in_flight[0].message, [], []), {}, {}
@@ -163,53 +189,28 @@ class Exchange:
         messages = self.network.receive(self.network.peers, Kind.STEP)
         for rank, message in messages.items():
             with self.network.blaming(rank):
-                terms[rank], part = self.read(block, message.kind, message.payload)
+                terms[rank], part = self.coder.read(block, message.kind, message.payload)
             if part is not None:
                 parts[rank] = part
         for rank, term in terms.items():
-            if isinstance(term, Tensor):
-                replies.lossless.append((weights[rank], term))
-            else:
-                replies.compressed.append((weights[rank], term))
+            kind = replies.lossless if isinstance(term, Tensor) else replies.compressed
+            kind.append((weights[rank], term))
             if rank in self._shares.kept:
-                self.add_term(self._shares.kept[rank][block.index], weights[rank], term)
+                self.coder.add(self._shares.kept[rank][block.index], weights[rank], term)
             self.heard[rank] = chain(messages[rank].checksum, self.heard[rank])
         self.history = chain(self.in_flight.popleft().message.checksum, self.history)
-        if self._moments:
-            self._moments.mix(block, parts)
+        if self.coder.moments:
+            self.coder.moments.mix(block, parts)
         return replies
 
-    def next_answered(self) -> int | None:
-        """The oldest block in flight, if all its replies have come."""
-        is_answered = self.in_flight and self.network.have_steps_come()
-        return self.in_flight[0].block if is_answered else None
-
-    def read(self, block: Block, kind: Kind, payload: Buffer) -> tuple[object, Part | None]:
-        """A neighbor's change, checked: a tensor if it came without loss, or else parsed."""
-        if kind is not Kind.STEP:
-            return require_finite(read_vector(payload, block.scratch)), None
-        try:
-            return self._parse(block, payload)
-        except MessageError as error:
-            raise FrameError(str(error)) from error
-
-    def add_term(self, out: Tensor, weight: float, term: object) -> None:
-        if isinstance(term, Tensor):
-            out.add_(term, alpha=weight)
-        else:
-            self.codec.accumulate(out, [(weight, term)])
-
-    def _parse(self, block: Block, message: Buffer) -> tuple[object, Part | None]:
-        payload, part = memoryview(message), None
-        if self._moments:
-            part, payload = self._moments.detach(block, payload)
-        return self.codec.parse(payload, block.scratch, self._sizes[block.index]), part
+    def have_replies_come(self) -> bool:
+        """To the oldest block in flight."""
+        return self.network.have_come(self.network.peers, Kind.STEP)
 
     def add(self, replies: Replies, out: Tensor) -> None:
         """out += sum_j W_ij c_j, over the neighbors"""
-        self.codec.accumulate(out, replies.compressed)
-        for weight, vector in replies.lossless:
-            out.add_(vector, alpha=weight)
+        for weight, term in (*replies.compressed, *replies.lossless):
+            self.coder.add(out, weight, term)
 
     def add_replies(self, block: Block, out: Tensor) -> None:
         if replies := self.take_replies(block):
@@ -219,23 +220,26 @@ class Exchange:
         """scale * sum_j W_ij c_j with this rank's own c, in scratch memory. Loads are no move."""
         terms = list(replies.compressed)
         if replies.own.kind is Kind.STEP:
-            own, _ = self._parse(block, replies.own.payload)
+            own, _ = self.coder.read(block, Kind.STEP, replies.own.payload)
             terms.append((1 - self.total_weight(block.dtype), own))
         move = block.scratch.zero_()
-        self.codec.accumulate(move, [(scale * weight, parsed) for weight, parsed in terms])
+        for weight, term in terms:
+            self.coder.add(move, scale * weight, term)
         return move
 
     def state(self) -> dict[str, Any]:
         """A rank saves its own messages and sends them again, so saving waits for no neighbor."""
+        self.flush()
         in_flight = [
             {
                 "block": block,
+                "clock": self.sent_at[block],
                 "lossless": message.kind is Kind.LOSSLESS_STEP,
                 "payload": torch.from_numpy(np.frombuffer(message.payload, np.uint8).copy()),
             }
             for block, message in self.in_flight
         ]
-        moments = {"moments": self._moments.state()} if self._moments else {}
+        moments = {"moments": self.coder.moments.state()} if self.coder.moments else {}
         return {
             "in_flight": in_flight,
             "history": self.history,
@@ -245,14 +249,18 @@ class Exchange:
 
     def prepare_load(self, saved: dict[str, Any]) -> Callable[[], None]:
         in_flight = [Sent(int(entry["block"]), _message(entry)) for entry in saved["in_flight"]]
+        clocks = {int(entry["block"]): int(entry.get("clock", 0)) for entry in saved["in_flight"]}
         history, heard = int(saved["history"]), {int(r): int(h) for r, h in saved["heard"].items()}
-        load_moments = self._moments.prepare_load(saved["moments"]) if self._moments else None
+        moments = self.coder.moments
+        load_moments = moments.prepare_load(saved["moments"]) if moments else None
 
         def load() -> None:
+            self.restart(history, heard)
             if load_moments:
                 load_moments()
-            self.restart(history, heard)
             self.in_flight.extend(in_flight)
+            for block, clock in clocks.items():
+                self.sent_at[block] = clock
 
         return load
 

@@ -20,7 +20,7 @@ class GossipWithLoads(Gossip):
             super().publish(block, clock, add_pull=add_pull)
             return
         change = self.x.values(block) - state.public[block.index]
-        self.exchange.send_losslessly(block, change)
+        self.exchange.send_losslessly(block, change, clock)
         self.x.adopt(block)
         state.pull[block.index].sub_(change, alpha=self.exchange.total_weight(block.dtype))
         state.loaded.remove(block.index)

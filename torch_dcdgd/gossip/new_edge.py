@@ -78,8 +78,8 @@ class _HearingEdge(NewEdge):
             if index >= len(self._state.blocks) or kind not in (Kind.STEP, Kind.LOSSLESS_STEP):
                 raise FrameError("a trace names no block, or no kind of step")
             block = self._state.blocks[index]
-            term, _ = self._exchange.read(block, Kind(kind), bytearray(trace[start:]))
-            self._exchange.add_term(self._sums(block), self._weight(block), term)
+            term, _ = self._exchange.coder.read(block, Kind(kind), bytearray(trace[start:]))
+            self._exchange.coder.add(self._sums(block), self._weight(block), term)
             self.heard, self.their_clock = _PLACE.unpack_from(trace)
             self._has_heard = True
 

@@ -20,13 +20,19 @@ class Gossip:
     def __init__(self, state: GossipState, exchange: Exchange, settings: Settings) -> None:
         self.state, self.exchange = state, exchange
         self.x, self.correction, self.disagreement = state.x, state.correction, state.disagreement
-        self.period, self.delay = settings.period, settings.delay
-        self._schedule = self._on_arrival if settings.on_arrival else self._after_delay
+        self._timetable, self._on_arrival = state.timetable, settings.on_arrival
+        is_fixed = settings.period and not settings.on_arrival
+        self._schedule = self._after_delay if is_fixed else self._in_turn
 
     def before_update(self) -> None:
         """Called before the optimizer moves x, for methods that need to know by how much."""
 
+    def blocks_to_read(self, clock: int) -> list[Block]:
+        """Those whose parameters the coming step will look at."""
+        return self.state.due(clock)
+
     def step(self, clock: int, groups: Groups) -> None:
+        self.exchange.flush()
         if self.correction is not None:
             self.correction.apply(self.state.blocks, groups)
         self._schedule(clock)
@@ -34,24 +40,32 @@ class Gossip:
     def _after_delay(self, clock: int) -> None:
         # With one slice both ways, x += s folds into the difference while the block is in cache.
         # Two slices are independent, so send first: the link stays busy during the wait.
-        one_slice = self.delay == self.period
-        for block in self.state.slices[clock % self.period]:
+        one_slice = self._timetable.delay == self._timetable.period
+        for block in self.state.due(clock):
             if one_slice:
                 self.absorb(block)
             self.publish(block, clock, add_pull=one_slice)
         if not one_slice:
-            for block in self.state.slices[(clock - self.delay) % self.period]:
+            for block in self.state.due(clock - self._timetable.delay):
                 self._mix(block)
 
-    def _on_arrival(self, clock: int) -> None:
+    def _in_turn(self, clock: int) -> None:
         """The mean is kept if a block is pulled once between two sends, whenever that is."""
-        in_flight = self.exchange.in_flight
-        for block in self.state.slices[clock % self.period]:
-            if in_flight and in_flight[0].block == block.index:
-                self._mix(block)
-            self.publish(block, clock, add_pull=False)
-        while (index := self.exchange.next_answered()) is not None:
-            self._mix(self.state.blocks[index])
+        exchange, due = self.exchange, self.state.due(clock)
+        self._timetable.advance()
+        for block in due:
+            with exchange.effort.working():
+                if exchange.in_flight and exchange.in_flight[0].block == block.index:
+                    self._mix(block)
+                self.publish(block, clock, add_pull=False)
+        while exchange.in_flight and self._is_time_to_mix(exchange.in_flight[0].block, clock):
+            with exchange.effort.working():
+                self._mix(self.state.blocks[exchange.in_flight[0].block])
+
+    def _is_time_to_mix(self, index: int, clock: int) -> bool:
+        if self._on_arrival:
+            return self.exchange.have_replies_come()
+        return self.exchange.sent_at[index] + self._timetable.delay <= clock
 
     def _mix(self, block: Block) -> None:
         self.absorb(block)

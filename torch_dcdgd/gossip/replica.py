@@ -17,20 +17,24 @@ from ..stats import Meter
 from ..transport.frames import Buffer
 from ..transport.network import Network, WaitCalledOff
 from ..transport.payloads import swap_number
+from ..weights.block import Block
 from ..weights.copies.follow import Copies, Gaps
 from ..weights.copies.undoing import ErasureWatch, LoadWatch
 from ..weights.edits import EditWatch
-from ..weights.layout import Groups, Layout
+from ..weights.layout import WHOLE, Groups, Layout
 from ..weights.moments import SecondMoments
 from ..weights.tensors import checksum
 from . import handover
+from .coder import Coder
 from .drain import Drain
+from .effort import Effort
 from .exchange import Exchange
 from .keyframes import rebuild_pull
 from .new_edge import JoiningEdge, NewEdge
 from .recurrence import Gossip
 from .shared_moments import SharedMoments
 from .state import GossipState
+from .timetable import FittedTimetable, Timetable
 
 Recurrence = Callable[[GossipState, Exchange, Settings], Gossip]
 Edge = TypeVar("Edge", bound=NewEdge)
@@ -52,25 +56,41 @@ class Replica:
         self.intact = True  # whether p and s mean what they should
         self._optimizer, self._network, self._meter = optimizer, network, meter
         self._recurrence, self._traffic = recurrence, network.meter
-        self._copies, self._loads = Copies(optimizer, settings.period), LoadWatch(settings.period)
+        self.effort = Effort(network.unblocked_seconds)
+        self._copies = Copies(optimizer, lambda: self.timetable.period)
+        self._loads = LoadWatch()
         self._weights = settings.weights(network.rank)
+        self._fetched: list[Block] = []
+        self._jobs_when_whole: list[Callable[[], None]] = []
         self._start(layout, settings.seed)
 
     def _start(self, layout: Layout, seed: int) -> None:
         self.layout = layout
-        self._state = GossipState(layout, self.settings)
+        period, delay, slices = self.settings.period, self.settings.delay, len(layout.slices)
+        self.timetable = (
+            Timetable(slices, period, delay) if period else FittedTimetable(slices, delay)
+        )
+        self.effort.forget_blocks()
+        self._state = GossipState(layout, self.settings, self.timetable)
         self._moments = SecondMoments(self._optimizer, layout)
         shared = None
         if self.settings.share_moments:
             weights = {rank: w / self.settings.strength for rank, w in self._weights.items()}
             shared = SharedMoments(self._moments, weights, len(layout.blocks))
+        coder = Coder(self.settings.codec, layout.blocks, shared, self._network.rank, seed)
         self._exchange = Exchange(
-            self._network, self.settings, layout, self._meter, seed, shared, self._state.shares
+            self._network,
+            self.settings,
+            layout,
+            coder,
+            self._state.shares,
+            self._meter,
+            self.effort,
         )
         self._gossip = self._recurrence(self._state, self._exchange, self.settings)
         self._edits, self._gauge = EditWatch(layout), self._state.disagreement
         name = type(self._optimizer).__name__
-        self._erasures = ErasureWatch(self._edits.sample, self.settings.period, name)
+        self._erasures = ErasureWatch(self._edits.settled.get(), self.timetable.period, name)
 
     @property
     def groups(self) -> Groups:
@@ -78,16 +98,21 @@ class Replica:
 
     def refresh(self, *, may_reshape: bool = True) -> None:
         """Follow parameters that were moved, added, frozen or unfrozen."""
+        self._forget_fetched()
         if not self.layout.is_current(self.groups):
-            layout = Layout(self.groups, self.settings.period)
+            self.flush()
+            period, offload = self.settings.period, self.settings.offload
+            layout = Layout(self.groups, period, offload=offload, shard=self.layout.shard)
             if layout.description == self.layout.description:
+                for block, old in zip(layout.blocks, self.layout.blocks, strict=True):
+                    block.is_changed = old.is_changed
                 self.layout = layout
                 self._state.rebind(layout)
                 self._edits.rebind(layout)
                 self._moments.rebind(layout)
             elif may_reshape:
                 self.intact = False
-                self._start(layout, self._exchange.seed)
+                self._start(layout, self._exchange.coder.seed)
         self.layout.load_copies()
 
     def notice_edits(self) -> None:
@@ -98,7 +123,7 @@ class Replica:
         if loaded and not edit.is_update:
             self._state.mark_loaded(loaded)
             if not edit.is_switch:
-                self._loads.count(self.clock)
+                self._loads.count(self.clock, self.timetable.period)
 
     def undo_edits(self) -> bool:
         """For a joiner, whose x is still p. Returns whether there were any."""
@@ -113,18 +138,46 @@ class Replica:
     def require_finite(self) -> None:
         self.layout.require_finite(self.groups)
 
+    def inspect(self) -> Tensor:
+        """Check the slice that is due, and a sample of every tensor, which it returns.
+
+        An accelerator is awaited once for both, and for all that the step will read.
+        """
+        layout, sample = self.layout, self._edits.sample()
+        if layout.is_on_accelerator:
+            self._fetched = self._gossip.blocks_to_read(self.clock)
+            for block in self._fetched:
+                block.fetch()
+        due = self._state.due(self.clock)
+        layout.require_finite(self.groups, due or self._fetched[-1:])
+        if not math.isfinite(sample.get().sum()):
+            self.require_finite()
+        self._erasures.before_gossip(sample.get())
+        return sample.get()
+
+    def _forget_fetched(self) -> None:
+        while self._fetched:
+            self._fetched.pop().forget_fetched()
+
+    def flush(self) -> None:
+        """Wait for the messages that are still being packed."""
+        self._exchange.flush()
+
     def before_update(self) -> None:
         self._gossip.before_update()
+        if self.layout.is_on_accelerator:
+            self._exchange.read_ahead(self.layout.blocks)
 
     def updating(self) -> AbstractContextManager[None]:
         """Surrounds the optimizer's step."""
         return self._copies.watching()
 
-    def step(self) -> None:
-        self._erasures.before_gossip()
+    def step(self) -> bool:
+        """Returns whether it sent a slice."""
         self.clock += 1
+        has_sent = False
         if self.clock > self.idle_until and (self._network.peers or self._exchange.listeners):
-            self.intact = False
+            self.intact, has_sent = False, bool(self._state.due(self.clock - 1))
             try:
                 self._gossip.step(self.clock - 1, self.groups)
                 if not self.layout.blocks:
@@ -135,26 +188,52 @@ class Replica:
             self.intact = True
             self._meter.parameter_steps += self.layout.size
         self._network.stay_alive()
+        return has_sent
 
     def disagreement(self) -> float:
         if not self._gossip.is_differential:
             return math.nan
-        return self._gauge.value(sum(map(self._weights.__getitem__, self._network.peers)))
+        return self._gauge.value(self._total_weight())
+
+    def _total_weight(self) -> float:
+        return sum(map(self._weights.__getitem__, self._network.peers))
 
     def check_agreement(self) -> None:
-        self._gauge.count_step(self.settings.period, self.disagreement)
+        if self._gossip.is_differential:
+            self._gauge.count_step(self.timetable.period, self._total_weight)
 
-    def settle(self, *, stepped: bool) -> None:
+    def shared_moments(self, block: Block) -> list[Tensor]:
+        return self._moments.views(block) if self.settings.share_moments else []
+
+    def when_whole(self, job: Callable[[], None]) -> None:
+        """Run it once the weights have settled, with the parts of this host's other ranks."""
+        self._jobs_when_whole.append(job)
+
+    def settle(self, *, stepped: bool, has_all_parts: bool = False) -> None:
         """Hand the parameters back to the user."""
+        self._forget_fetched()
         self.layout.store_copies()
         self._edits.settle(stepped=stepped)
-        self._copies.follow(stepped=stepped)
+        if has_all_parts or self.layout.shard == WHOLE:
+            self._copies.follow(stepped=stepped)
+            while self._jobs_when_whole:
+                self._jobs_when_whole.pop()()
         self._erasures.after_gossip(self._edits.settled, stepped=stepped)
 
     def greatest_lead(self) -> int:
         """How many steps apart the ranks of one run can be."""
-        settings, empty_slices = self.settings, self.layout.slices.count([])
-        return settings.topology.world_size * (settings.delay + 1 + empty_slices)
+        silent_steps = (
+            self.layout.slices.count([]) + (self.timetable.period - 1) // self.timetable.slices
+        )
+        return self.settings.topology.world_size * (self.longest_delay() + 1 + silent_steps)
+
+    def longest_delay(self) -> int:
+        return self.timetable.period if self.settings.on_arrival else self.timetable.delay
+
+    def most_blocks_under_way(self) -> int:
+        """On one link, while this rank keeps to that link's pace."""
+        slices_a_step = math.ceil(self.timetable.slices / self.timetable.period)
+        return (self.longest_delay() + 2) * slices_a_step * max(1, *map(len, self.layout.slices))
 
     def fits_neighbors(self) -> bool:
         """Whether each stream can go on from where it stands. Every neighbor must call it."""
@@ -193,6 +272,7 @@ class Replica:
     def open_edge(
         self, kind: type[Edge], rank: int, traces: deque[Buffer], forward: Callable[[Buffer], None]
     ) -> Edge:
+        self.flush()
         if not (self._network.peers or self._exchange.listeners):  # p has stood still meanwhile
             self._state.adopt_parameters([])
             self._exchange.restart(0, {})
@@ -260,12 +340,14 @@ class Replica:
 
     def state(self) -> dict[str, Any]:
         self.refresh(may_reshape=False)
+        self.flush()
         return {
             "owner": self.identity(),
             "clock": self.clock,
             "intact": self._can_continue(),
-            "seed": self._exchange.seed,
+            "seed": self._exchange.coder.seed,
             **self._traffic.state(),
+            **self.timetable.state(),
             **self._state.state(),
             **self._exchange.state(),
             **self._edits.state(),
@@ -274,21 +356,21 @@ class Replica:
 
     def prepare_load(self, saved: dict[str, Any] | None) -> Callable[[], None]:
         """Check saved state and return the function that loads it. None is a bare optimizer's."""
-        clock, seed, loads = self.clock, self._exchange.seed, []
+        clock, seed, loads = self.clock, self._exchange.coder.seed, []
         load_bytes = self._traffic.prepare_load(saved or self._traffic.state())
         if saved is not None:
             clock, seed = int(saved["clock"]), int(saved["seed"])
         if saved is not None and saved["intact"] and saved["owner"] == self.identity():
             parts = self._state, self._exchange, self._edits
             loads = [part.prepare_load(saved) for part in parts]
-        load_copies = self._copies.prepare_load(saved)
+        always = [part.prepare_load(saved) for part in (self.timetable, self._copies)]
 
         def load() -> None:
-            self.clock, self.idle_until, self._exchange.seed = clock, 0, seed
+            self.clock, self.idle_until, self._exchange.coder.seed = clock, 0, seed
             load_bytes()
             self.intact = bool(loads)
             self._exchange.listeners.clear()
-            for load_part in (*loads, load_copies):
+            for load_part in (*loads, *always):
                 load_part()
 
         return load

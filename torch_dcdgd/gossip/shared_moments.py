@@ -39,12 +39,16 @@ class SharedMoments:
     def most_bytes(block: Block) -> int:
         return 2 * block.size + 1024
 
-    def attach(self, block: Block, message: bytes, generator: torch.Generator) -> bytes:
+    def prepare(self, block: Block, generator: torch.Generator) -> Callable[[bytes], bytes]:
+        """Returns the function, for any thread, that puts a part before the block's message."""
         if block.index == 0:
             self._moments.require_any()
+        values = self._moments.read(block, _span(block, self._next_parts[block.index]))
+        pack = pack_exponents(values, generator)
+        return lambda message: self._attach(block, pack(), message)
+
+    def _attach(self, block: Block, packed: bytes, message: bytes) -> bytes:
         index, number = block.index, self._next_parts[block.index]
-        values = self._moments.read(block, _span(block, number))
-        packed = pack_exponents(values, generator)
         allowance = self._allowances[index] + _SHARE_OF_BYTES * len(message) - 1
         if len(packed) > allowance:
             self._allowances[index] = allowance

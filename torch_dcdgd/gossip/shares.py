@@ -8,6 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ..devices import host_copy
+
 Share = list[Tensor]  # block by block
 
 
@@ -52,7 +54,7 @@ class Shares:
     def state(self) -> dict[str, Any]:
         if self.ranks is None:
             return {}
-        kept = {rank: [part.clone() for part in share] for rank, share in self.kept.items()}
+        kept = {rank: list(map(host_copy, share)) for rank, share in self.kept.items()}
         return {"shares": {"ranks": sorted(self.ranks), "kept": kept}}
 
     def prepare_load(self, saved: dict[str, Any] | None) -> Callable[[], None]:

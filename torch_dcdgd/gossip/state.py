@@ -5,18 +5,21 @@ from typing import Any
 
 from torch import Tensor
 
+from ..devices import host_copy
 from ..settings import Settings
 from ..stability import exact_gain
+from ..weights.block import Block
 from ..weights.half import FullPrecision
 from ..weights.kept import KeptError
 from ..weights.layout import Layout
 from .correction import Correction
 from .disagreement import Disagreement
 from .shares import Shares
+from .timetable import Timetable
 
 
 class GossipState:
-    def __init__(self, layout: Layout, settings: Settings) -> None:
+    def __init__(self, layout: Layout, settings: Settings, timetable: Timetable) -> None:
         self.blocks, self.slices = layout.blocks, layout.slices
         self.public = [block.read().clone() for block in self.blocks]
         self.pull = [block.zeros() for block in self.blocks]
@@ -26,11 +29,16 @@ class GossipState:
             if settings.momentum
             else FullPrecision(self.public, self.pull)
         )
-        gain = exact_gain(settings.momentum) / settings.period
-        self.correction = Correction(self.blocks, gain) if settings.exact else None
+        self.timetable, gain = timetable, exact_gain(settings.momentum)
+        self.correction = (
+            Correction(self.blocks, lambda: gain / timetable.period) if settings.exact else None
+        )
         self.disagreement = Disagreement(self.blocks, self.public, self.pull)
         self.disagreement.restart()
         self.loaded: set[int] = set()  # blocks that hold loaded weights, not yet sent
+
+    def due(self, clock: int) -> list[Block]:
+        return [block for number in self.timetable.due(clock) for block in self.slices[number]]
 
     def buffers(self) -> dict[str, list[Tensor]]:
         corrections = {} if self.correction is None else {"correction": self.correction.buffers}
@@ -82,7 +90,7 @@ class GossipState:
         slices = enumerate(self.slices)
         return {
             # Copies: the rest of a checkpoint is a snapshot, and live buffers would drift from it.
-            "buffers": {name: [b.clone() for b in parts] for name, parts in self.buffers().items()},
+            "buffers": {name: list(map(host_copy, b)) for name, b in self.buffers().items()},
             "rates": {} if self.correction is None else dict(self.correction.rates),
             "disagreement": self.disagreement.state(),
             "pulled": sorted(self.x.pulled),

@@ -50,7 +50,7 @@ def compute_average(tree: Tree, replica: Replica, extras: list[Flat]) -> Callabl
             for flat, copy in zip(differing, copies, strict=True):
                 flat.vector.copy_(copy)
                 flat.store()
+        replica.when_whole(gaps.restore)
         finish()
-        gaps.restore()
 
     return commit

@@ -10,7 +10,7 @@ import os
 from collections.abc import Callable
 from typing import cast
 
-from torch import nn
+from torch import Tensor, nn
 
 from ..errors import GossipError
 from ..gossip.replica import Replica
@@ -20,7 +20,9 @@ from ..stats import Traffic
 from ..transport.fabric import Fabric, SessionFabric, StoreFabric
 from ..transport.network import HASTY_EXIT_SECONDS, Network
 from ..transport.watch import Watch
+from ..weights.tensors import Flat
 from .average import compute_average, outside_gossip, shapes_checksum
+from .pace.tuner import Tuner
 from .repair import Remedy, realign, take_survey
 from .roster import PeerFinished, Roster, ViewChanged
 from .start import join_ranks
@@ -47,6 +49,7 @@ class Node:
         if settings.rejoins:
             team.require_alone()
         self._roster = network.supervisor = Roster(fabric, network, settings, self._life, team)
+        self._tuner = None if settings.period else Tuner(network, replica, self._roster.place)
         self._timeout = settings.timeout
         self._averages = self._own_averages = 0  # the former counts those before a join too
         self._turn = self._turn_due = 0  # see Survey.turns; a postponed repair is due at the latter
@@ -78,6 +81,8 @@ class Node:
         return self._life.is_busy
 
     def traffic(self) -> Traffic:
+        if not self.is_busy:
+            self._replica.flush()
         meter, links = self._network.meter, tuple(self._network.peers)
         members, disagreement = self._roster.members, self._replica.disagreement()
         return Traffic(*meter.totals(), links, members, disagreement, meter.neighbors())
@@ -87,18 +92,25 @@ class Node:
         self._replica.before_update()
 
     def after_update(self) -> None:
-        self._refresh()
-        self._replica.require_finite()
-        self._repair_if_needed()
-        self._step_or_repair()
+        self._gossip()
         self._replica.settle(stepped=True)
         self._replica.check_agreement()
         if self._replica.settings.catch_up:
             self._catch_up()
 
+    def _gossip(self) -> Tensor:
+        """Returns a sample of the weights as the optimizer left them."""
+        self._refresh()
+        sample = self._replica.inspect()
+        self._repair_if_needed()
+        if self._tuner is not None:
+            self._tuner.count_update()
+        self._step_or_repair()
+        return sample
+
     def _catch_up(self) -> None:
         """Rounds without an update, once a neighbor leads by more than jitter would explain."""
-        period, blocks = self._replica.settings.period, len(self._replica.layout.blocks)
+        period, blocks = self._replica.timetable.period, len(self._replica.layout.blocks)
         if self._network.messages_behind() > min(period - 1, max(period // 4, 1)) * blocks / period:
             for _ in range(2 * period):
                 if self.is_behind():
@@ -121,9 +133,14 @@ class Node:
     def _step_or_repair(self) -> None:
         with self._life.doing(State.STEPPING):
             try:
-                self._replica.step()
+                self._step()
             except ViewChanged:
                 self._repair()  # its key frames carry this step's update
+
+    def _step(self) -> None:
+        has_sent = self._replica.step()
+        if self._tuner is not None:
+            self._tuner.after_step(has_sent=has_sent)
 
     def _repair_if_needed(self) -> None:
         broken = not self._replica.intact and self._life.resting is not State.POSTPONED
@@ -155,6 +172,7 @@ class Node:
 
     def _repair(self) -> None:
         with self._life.doing(State.REPAIRING):
+            self._replica.require_finite()  # a step checks only its slice
             while True:  # bounded: views only grow
                 with contextlib.suppress(ViewChanged):
                     self._life.rest_in(self._realign())
@@ -166,6 +184,8 @@ class Node:
 
     def _realign(self) -> State:
         resuming = self._life.resting is State.RESUMED
+        if self._tuner is not None:
+            self._tuner.restart()
         survey = take_survey(
             self._roster.tree(),
             self._replica,
@@ -200,10 +220,10 @@ class Node:
 
     def relay(self) -> None:
         """A step with no update, so that ranks with more batches can go on."""
-        self._replica.require_finite()
         self._replica.before_update()
+        self._replica.inspect()
         with self._life.doing(State.STEPPING):
-            self._replica.step()
+            self._step()
         self._replica.settle(stepped=False)
 
     def relay_aside(self) -> None:
@@ -213,6 +233,7 @@ class Node:
             self.relay()
         except ViewChanged:
             self._repair()
+            self._replica.settle(stepped=False)
 
     def _gather(self, extras: int = 0) -> None:
         """Keep gossiping until every rank has arrived, and end on the same step as they do."""
@@ -235,7 +256,7 @@ class Node:
         self._prepare()
         replica, goal = self._replica, self._own_averages + 1
         replica.require_finite()
-        extras = outside_gossip(replica.layout, model)
+        extras = self._outside_gossip(model)
         with self._life.doing(State.AVERAGING):
             while self._own_averages < goal:
                 try:
@@ -247,6 +268,9 @@ class Node:
                 except ViewChanged:
                     self._repair()
 
+    def _outside_gossip(self, model: nn.Module | None) -> list[Flat]:
+        return outside_gossip(self._replica.layout, model)
+
     def _finish_average(self) -> None:
         commit, self._commit_average = self._commit_average, None
         if commit is not None:
@@ -257,14 +281,17 @@ class Node:
     def close(self) -> None:
         """Leave once every rank has finished."""
         try:
-            # It is busy if a signal handler calls.
-            if not (self._has_ended() or self.is_busy or self._leaves_as_not_finite()):
-                with contextlib.suppress(PeerFinished):
-                    self.finish()
-                self._life.rest_in(State.CLOSED)
-                self._network.leave(self._timeout)
+            self._leave_in_order()
         finally:
             self.abandon()
+
+    def _leave_in_order(self) -> None:
+        # It is busy if a signal handler calls.
+        if not (self._has_ended() or self.is_busy or self._leaves_as_not_finite()):
+            with contextlib.suppress(PeerFinished):
+                self.finish()
+            self._life.rest_in(State.CLOSED)
+            self._network.leave(self._timeout)
 
     def _leaves_as_not_finite(self) -> bool:
         """The user may have caught that error. Such a rank has nothing to relay."""

@@ -22,6 +22,7 @@ class Survey(NamedTuple):
     leads: Range
     draining: Range
     drain: Drain | None  # this rank's
+    timetable: list[int]
 
     def is_amid_reshape(self) -> bool:
         """Whether the ranks that are behind may be about to change parameters as others have."""
@@ -37,8 +38,9 @@ def take_survey(
     own = [int(fits), replica.clock, int(resuming), averages, layout.checksum, layout.size]
     drain = replica.plan_drain()
     can_drain = drain is not None and not resuming
-    ranges: list[Any] = tree.extremes([*own, turn, replica.greatest_lead(), int(can_drain)])
-    return Survey._make([*ranges, drain])
+    own += turn, replica.greatest_lead(), int(can_drain)
+    ranges: list[Any] = tree.extremes([*own, *replica.timetable.numbers()])
+    return Survey._make([*ranges[: len(own)], drain, [most for _, most in ranges[len(own) :]]])
 
 
 class Remedy(enum.Enum):
@@ -56,6 +58,7 @@ def realign(replica: Replica, survey: Survey) -> Remedy:
             f"train from {survey.sizes[0]} to {survey.sizes[1]} values, and this one "
             f"{layout.size}. Freeze, unfreeze and add parameters at the same step on every rank."
         )
+    replica.timetable.adopt(survey.timetable)
     if all(survey.fitting) and earliest == latest:
         replica.send_again()
         return Remedy.RESEND

@@ -13,7 +13,7 @@ from ..transport.peer import Peer
 from .states import Lifecycle, State
 from .team import Team
 from .tree import Tree
-from .view import View, spanning_forest
+from .view import Place, View, spanning_forest
 
 _MOST_RANKS_LISTED = 16
 
@@ -58,10 +58,13 @@ class Roster:
 
     @property
     def members(self) -> tuple[int, ...]:
-        return spanning_forest(self._topology, self.view)[self._rank].members
+        return self.place().members
+
+    def place(self) -> Place:
+        return spanning_forest(self._topology, self.view)[self._rank]
 
     def tree(self) -> Tree:
-        return Tree(self._network, spanning_forest(self._topology, self.view)[self._rank])
+        return Tree(self._network, self.place())
 
     def has_losses(self) -> bool:
         return bool(self.view.changes)
@@ -69,11 +72,13 @@ class Roster:
     def has_news(self) -> bool:
         """Whether a neighbor has begun a repair that follows from a link that went or came."""
         views = map(_view_of, self._network.peers.values())
-        return any(view.changes and self.view.merged(view) != self.view for view in views)
+        others = (view for view in views if view.changes and view != self.view)
+        return any(self.view.merged(view) != self.view for view in others)
 
     def move_on(self, *, new_generation: bool = False, lost: int | None = None) -> None:
         """Adopt all that the neighbors know, and tell them."""
         network, own = self._network, self._rank
+        network.outbox.flush()  # a visitor that is admitted below must get none of it
         with self._monitor:
             view = self._with_news(
                 self.view._replace(generation=self.view.generation + new_generation)
@@ -110,6 +115,7 @@ class Roster:
     def start_over(self, ranks: Collection[int] = ()) -> None:
         """Drop every neighbor and forget the view. Then take these visitors as founders."""
         network, graph = self._network, self._topology.neighbors(self._rank)
+        network.outbox.flush()
         with self._monitor:
             for rank in list(network.peers):
                 network.drop(rank)

@@ -10,6 +10,7 @@ from ..transport import rendezvous
 from ..transport.fabric import StoreFabric
 from ..transport.frames import VERSION, chain
 from ..transport.network import Network
+from ..weights.layout import WHOLE
 from ..weights.tensors import Flat, checksum
 from .roster import Roster, ViewChanged
 from .tree import Tree
@@ -51,7 +52,14 @@ class FirstWeights:
             self._replica.intact = False
             return
         flats = [flat for name in self._flats if name in differing for flat in self._flats[name]]
-        tree.broadcast([flat.vector for flat in flats])
+        vectors, layout = [flat.vector for flat in flats], self._replica.layout
+        if layout.shard != WHOLE:  # each value crosses a link once; the host's ranks do the rest
+            blocks = layout.blocks if "trainable" in differing else []
+            frozen = (
+                self._flats["frozen"] if "frozen" in differing and not layout.shard.number else []
+            )
+            vectors = [*(v for block in blocks for v in block.views), *(f.vector for f in frozen)]
+        tree.broadcast(vectors)
         for flat in flats:
             flat.store()
         self._replica.adopt_common_weights()

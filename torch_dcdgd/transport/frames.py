@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
-VERSION = 3
+VERSION = 4
 _FIELDS = struct.Struct("<BBHI")  # version, kind, sequence number, body length
 _CHECKSUM = struct.Struct("<I")
 HEADER_BYTES = _FIELDS.size + _CHECKSUM.size
@@ -35,6 +35,9 @@ class Kind(IntEnum):
     RECEIPT = 13
     TRACE = 14
     READY = 15
+    # For period="auto":
+    MARK = 16
+    VOTE = 17
 
 
 _KINDS = {kind.value: kind for kind in Kind}

@@ -15,8 +15,10 @@ from ..errors import PeerLostError
 from .cargo import CARGO_BYTES
 from .fabric import Fabric, Link, OnClose, OnFrame, StoreFabric, Timer, edge
 from .frames import Buffer, FrameError, Kind, Message, OutgoingMessage
+from .gauge import MARK_BYTES
 from .heartbeat import HEARTBEAT_BYTES, Holdup, Presence
 from .meter import TrafficMeter
+from .outbox import Outbox
 from .peer import Arrival, Peer
 from .watch import Watch
 
@@ -60,6 +62,7 @@ class Network:
     ) -> None:
         self.rank = fabric.rank
         self.has_left = False
+        self.times_messages = False  # whether neighbors can measure the link by this rank's steps
         self._fabric, self._epoch, self._watch = fabric, epoch, watch
         self._steps_sent = 0  # in this epoch
         self._send_times: deque[float] = deque()  # of the steps whose replies are still to be used
@@ -75,16 +78,20 @@ class Network:
             Kind.READY: ABORT_BYTES,
             Kind.CARGO: CARGO_BYTES,
             Kind.RECEIPT: 1,
+            Kind.MARK: MARK_BYTES,
+            Kind.VOTE: ABORT_BYTES,
         }
         self._queue_limits = {
             Kind.STEP: 0,
             Kind.VECTOR: VECTOR_WINDOW,
             Kind.CREDIT: VECTOR_WINDOW,
             Kind.NOTE: 4,
+            Kind.VOTE: 2,
         }
         self.peers = {rank: Peer(rank, self._size_limits, epoch) for rank in neighbors}
         self.visitors: dict[int, Peer] = {}  # linked, but with no part in gossip yet
         self.meter = TrafficMeter(self.peers)
+        self.outbox = Outbox(fabric.monitor)  # of step messages
         self._presence = Presence.of_this_thread(fabric.now())
         self._heart: Timer | None = None
 
@@ -150,8 +157,23 @@ class Network:
 
     def send_step(self, kind: Kind, payload: Buffer) -> Message:
         self._steps_sent += 1
-        self._send_times.append(self._fabric.now())
+        self._send_times.append(now := self._fabric.now())
+        if self.times_messages:
+            with self._fabric.monitor:
+                for peer in self.peers.values():
+                    self.send_to([peer], Kind.MARK, peer.gauge.mark(now))
         return self.send(self.peers, kind, payload)
+
+    def take_link_times(self) -> tuple[float | None, float | None]:
+        """The worst link's seconds a byte since the last call, and the worst latency."""
+        with self._fabric.monitor:
+            rates = [peer.gauge.take_seconds_a_byte() for peer in self.peers.values()]
+            latencies = [peer.gauge.latency() for peer in self.peers.values()]
+        return _greatest(rates), _greatest(latencies)
+
+    def unblocked_seconds(self) -> float:
+        """A clock that stands still during waits for a neighbor."""
+        return self._fabric.now() - self.meter.totals()[2]
 
     def receive(self, ranks: Collection[int], kind: Kind) -> dict[int, Message]:
         """Wait for the next message of this kind from each rank."""
@@ -167,10 +189,10 @@ class Network:
                     continue
             chore()
 
-    def have_steps_come(self) -> bool:
+    def have_come(self, ranks: Iterable[int], kind: Kind) -> bool:
         """Whether `receive` would return at once. A link that has broken is reported now."""
         with self._fabric.monitor:
-            missing = [p for p in self.peers.values() if not p.queue(self._epoch, Kind.STEP)]
+            missing = [self.peers[r] for r in ranks if not self.peers[r].queue(self._epoch, kind)]
             report = self.find_fault([peer for peer in missing if peer.fault])
         if report is not None:
             report()
@@ -205,7 +227,14 @@ class Network:
         """How many more step messages than this rank any neighbor has sent in this epoch."""
         with self._fabric.monitor:
             counts = [peer.steps_received(self._epoch) for peer in self.peers.values()]
-        return max([self._steps_sent, *counts]) - self._steps_sent
+            own = self._steps_sent + len(self.outbox)
+        return max([own, *counts]) - own
+
+    def peek_steps(self) -> list[list[Message]]:
+        """Each neighbor's step messages that wait to be received."""
+        with self._fabric.monitor:
+            queues = (peer.queue(self._epoch, Kind.STEP) for peer in self.peers.values())
+            return [[message for message, _ in queue] for queue in queues]
 
     def stay_alive(self) -> None:
         """Note that this rank is not in the user's code."""
@@ -226,6 +255,7 @@ class Network:
         return None
 
     def begin_epoch(self, epoch: Hashable) -> None:
+        """The outbox must be empty."""
         self._epoch, self._steps_sent = epoch, 0
         self._send_times.clear()
         for peer in self.peers.values():
@@ -273,6 +303,10 @@ class Network:
         """Close the links, after waiting for as long as frames still get through."""
         open_links = [(peer, peer.link) for peer in self._linked() if peer.link is not None]
         try:
+            with contextlib.suppress(
+                Exception
+            ):  # a failed device must not keep a rank from leaving
+                self.outbox.flush()
             self.say_bye()
             with self._fabric.monitor:
                 progress, deadline = -1, 0.0
@@ -316,6 +350,10 @@ class Network:
             if peer.wait is not None:
                 peer.wait.hear(holdup, self._fabric.now())
             return
+        if message.kind is Kind.MARK:
+            peer.gauge.hear_mark(message.payload, self._fabric.now())
+            self.meter.count_received(peer.rank, message.wire_bytes, None)
+            return
         if message.kind in (Kind.VIEW, Kind.ABORT):
             self.supervisor.on_control(peer, message)
         elif message.kind is Kind.BYE:
@@ -324,7 +362,7 @@ class Network:
             if not self.has_left and peer in (*self.peers.values(), *self.visitors.values()):
                 self.send_to([peer], Kind.BYE)  # the end of the stream alone may never show
             peer.close()
-        elif message.kind >= Kind.HELLO:
+        elif Kind.HELLO <= message.kind <= Kind.READY:
             if peer.on_visit is None:
                 raise FrameError(f"a {message.kind.name} message has no place on this link")
             self.meter.count_received(peer.rank, message.wire_bytes, None)
@@ -342,3 +380,7 @@ class Network:
             peer.closed = True
             peer.fault = peer.fault or "closed its connection (it died, or dropped the link)"
             self._fabric.monitor.notify_all()
+
+
+def _greatest(values: list[float | None]) -> float | None:
+    return max((value for value in values if value is not None), default=None)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Mapping
 
 from .fabric import Link
 from .frames import FrameError, FrameReader, FrameWriter, Kind, Message, OutgoingMessage
+from .gauge import LinkGauge
 from .heartbeat import Holdup
 
 Arrival = tuple[Message, float]
@@ -51,6 +52,7 @@ class Peer:
         self.on_visit: Callable[[Message], None] | None = None  # takes HELLO and what follows it
         self.long_silence: tuple[float, float] | None = None  # of this rank: its end, its length
         self.vectors_unconfirmed = 0
+        self.gauge = LinkGauge()
         self._writer = FrameWriter()
 
     def send(self, outgoing: OutgoingMessage, now: float) -> None:
@@ -69,7 +71,9 @@ class Peer:
         if len(inbox.queues[kind]) >= queue_limits[kind]:
             raise FrameError(f"more {kind.name} messages came than the protocol can have in flight")
         inbox.queues[kind].append((message, now))
-        inbox.steps_received += kind is Kind.STEP
+        if kind is Kind.STEP:
+            inbox.steps_received += 1
+            self.gauge.hear(message, now)
 
     def queue(self, epoch: Hashable, kind: Kind) -> deque[Arrival]:
         return self.inboxes[epoch].queues[kind]

@@ -2,13 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import increment_version
 
+from ..devices import Download, is_accelerator
 from ..kernels import kernels_for
 
 _SMALL_VALUES = 1 << 14  # below this, a tensor costs less in a batch than in its own operations
@@ -30,6 +31,8 @@ class Block:
     def __init__(self, index: int, pieces: list[Piece]) -> None:
         self.index = index
         self.device, self.dtype = pieces[0].home
+        self.origin = self.device  # of the parameters, wherever a subclass keeps its state
+        self.is_changed = False  # by gossip, since the other ranks of this host were told
         self.owners = {piece.owner for piece in pieces}
         self._views = [piece.values for piece in pieces]
         self._sizes = [view.numel() for view in self._views]
@@ -48,6 +51,10 @@ class Block:
         """The number of values in each piece."""
         return tuple(self._sizes)
 
+    @property
+    def views(self) -> list[Tensor]:
+        return self._views
+
     def _addresses(self) -> list[tuple[int, int]]:
         """Never kept: another thread can move a storage, as a multiprocessing queue does."""
         return list(zip(map(Tensor.data_ptr, self._views), self._sizes, strict=True))
@@ -61,6 +68,15 @@ class Block:
             return torch.cat(self._views, out=self.scratch)
         _copy_each(self.scratch.split(self._sizes), self._views)
         return self.scratch
+
+    def gathered(self) -> Tensor:
+        """The same in new memory, on the parameters' device."""
+        return torch.cat(self._views).to(self.dtype)
+
+    def fetch(self) -> None:
+        """Begin any copy that `read` needs. It holds until `forget_fetched`."""
+
+    def forget_fetched(self) -> None: ...
 
     def minus(self, vector: Tensor, plus: Tensor | None = None) -> Tensor:
         """The parameters' values less `vector`, and then with `plus`, in scratch memory."""
@@ -80,6 +96,7 @@ class Block:
         return self.scratch
 
     def write(self, vector: Tensor) -> None:
+        self.is_changed = True
         if self.is_narrow or len(self._views) == 1:
             _copy_each(self._views, self._split(vector))
         else:  # makes no Python object for each tensor
@@ -91,12 +108,14 @@ class Block:
             self._kernels.advance(
                 self._addresses(), public.numpy(), pull.numpy(), change.numpy(), weight
             )
+            self.is_changed = True
             increment_version(self._views)  # so that autograd still refuses a stale graph
         else:
             self.write(public.add_(change))
             pull.sub_(change, alpha=weight)
 
     def add(self, vector: Tensor) -> None:
+        self.is_changed = True
         torch._foreach_add_(self._views, self._split(vector))
 
     def _split(self, vector: Tensor) -> tuple[Tensor, ...]:
@@ -109,7 +128,14 @@ class Block:
             result[span] = vector[span].to(dtype)
         return result
 
-    def may_be_non_finite(self) -> bool:
+    def begin_check(self) -> Callable[[], bool]:
+        """Returns the function that says whether a value may be NaN or infinite."""
+        if not is_accelerator(self.origin):
+            return self._may_be_non_finite
+        total = Download(self.gathered().sum())
+        return lambda: not math.isfinite(total.get())
+
+    def _may_be_non_finite(self) -> bool:
         if self._kernels:
             return not self._kernels.all_finite(self._addresses())
         if len(self._views) == 1:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..devices import Download
 from .layout import Layout
 
 _SAMPLE_VALUES = 32
@@ -25,38 +26,38 @@ def _spread_sample(vector: Tensor) -> Tensor:
 
 
 class EditWatch:
+    """Samples are judged on the host, and no sooner than they must be."""
+
     def __init__(self, layout: Layout) -> None:
         self.rebind(layout)
-        self.settled = self.sample()  # as the library left the weights
-        self.last_move: Tensor | None = None
-        self._step_start = self.settled
+        self.settled = self._step_start = self.sample()  # as the library left the weights
+        self._last_step: tuple[Download, Download] | None = None  # its end and its start
         self._saved: Tensor | None = None  # the weights that a checkpoint just loaded belongs to
 
     def rebind(self, layout: Layout) -> None:
         self._views = [_spread_sample(flat.vector) for flat in layout.flats] or [torch.zeros(0)]
         self._scattered = len({view.device for view in self._views}) > 1
-        # Only the CPU is sure to have the dtypes of all devices.
-        self._device = torch.device("cpu") if self._scattered else self._views[0].device
 
-    def sample(self) -> Tensor:
-        views = [view.to(self._device) for view in self._views] if self._scattered else self._views
-        return torch.cat(views)
+    def sample(self) -> Download:
+        # Only the CPU is sure to have the dtypes of all devices.
+        views = [view.cpu() for view in self._views] if self._scattered else self._views
+        return Download(torch.cat(views))
 
     def fits_checkpoint(self) -> bool:
         """False, once, if the model is not the one that was saved with the state just loaded."""
         saved, self._saved = self._saved, None
-        return saved is None or torch.equal(self.sample(), saved.to(self._device))
+        return saved is None or torch.equal(self.sample().get(), saved)
 
     def find_loaded(self) -> set[int]:
         """The indices of the tensors that were replaced since the last call or `settle`."""
-        before, now = self.settled.to(self._device), self.sample()
-        self.settled = self._step_start = now
+        earlier, self.settled = self.settled, self.sample()
+        self._step_start, now, before = self.settled, self.settled.get(), earlier.get()
         if torch.equal(now, before):
             return set()
         edit = self._norms(now - before)
         loaded = edit > 0
-        if self.last_move is not None:
-            move = self._norms(self.last_move)
+        if (last_move := self._last_move()) is not None:
+            move = self._norms(last_move)
             noticeable = edit > _NOTICEABLE_SHARE * self._norms(before)
             far = (move > 0) & (edit > _FAR_LARGER_THAN_A_STEP * move)
             loaded = (edit > _LARGER_THAN_A_STEP * move) & (noticeable | far)
@@ -66,22 +67,28 @@ class EditWatch:
     def settle(self, *, stepped: bool) -> None:
         self.settled = self.sample()
         if stepped:
-            self.last_move = self.settled - self._step_start.to(self._device)
+            self._last_step = self.settled, self._step_start
+
+    def _last_move(self) -> Tensor | None:
+        return self._last_step and self._last_step[0].get() - self._last_step[1].get()
 
     def state(self) -> dict[str, Any]:
-        return {"samples": {"now": self.sample(), "settled": self.settled, "move": self.last_move}}
+        now, settled = self.sample().get(), self.settled.get()
+        return {"samples": {"now": now, "settled": settled, "move": self._last_move()}}
 
     def prepare_load(self, saved: dict[str, Any]) -> Callable[[], None]:
         now, settled, move = (saved["samples"][name] for name in ("now", "settled", "move"))
+        now, settled = now.cpu(), Download(settled)
+        last_step = None if move is None else (Download(move), Download(torch.zeros_like(move)))
 
         def load() -> None:
-            self._saved, self.settled, self.last_move = now, settled, move
+            self._saved, self.settled, self._last_step = now, settled, last_step
 
         return load
 
     def _norms(self, sample: Tensor) -> Tensor:
-        """One for each tensor. They are summed on the CPU, where the order is fixed."""
+        """One for each tensor."""
         lengths = torch.tensor([view.numel() for view in self._views], device="cpu")
-        squares = sample.cpu().float().square()
+        squares = sample.float().square()
         sums = squares.new_zeros(len(lengths))
         return sums.index_add_(0, torch.repeat_interleave(lengths), squares).sqrt()

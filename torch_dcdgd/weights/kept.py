@@ -52,3 +52,4 @@ class KeptError(FullPrecision):
         block.write(vector)
         if block.is_narrow:
             torch.sub(vector, block.rounded(vector), out=self.remainders[block.index])
+            self.remainders[block.index].nan_to_num_(0, 0, 0)  # only the model's values are checked

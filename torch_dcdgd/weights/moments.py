@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..devices import upload
 from .block import Block
 from .layout import Layout
 from .tensors import Flat, has_plain_values
@@ -41,17 +42,22 @@ class SecondMoments:
 
     def read(self, block: Block, span: slice) -> Tensor:
         """Zeros stand for parameters that have had no gradient yet."""
-        values = torch.zeros(span.stop - span.start, dtype=torch.float32, device=block.device)
+        values = torch.zeros(span.stop - span.start, dtype=torch.float32, device=block.origin)
         for moments, part in self._runs(block, span):
             values[part] = moments
         return values
 
     def mix(self, block: Block, span: slice, theirs: list[tuple[float, Tensor]]) -> None:
         """v += sum_j W_ij (v_j - v)"""
+        block.is_changed = True
         total = sum(weight for weight, _ in theirs)
         heard = torch.stack([weight * values for weight, values in theirs]).sum(0)
+        heard = upload(heard, block.origin)
         for moments, part in self._runs(block, span):
             moments.mul_(1 - total).add_(heard[part].to(moments))
+
+    def views(self, block: Block) -> list[Tensor]:
+        return [moments for moments, _ in self._runs(block, slice(0, block.size))]
 
     def _runs(self, block: Block, span: slice) -> Iterator[tuple[Tensor, slice]]:
         """Views of the moments within the block's `span`, each with its place in that span."""

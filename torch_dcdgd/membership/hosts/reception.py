@@ -60,7 +60,7 @@ class Reception:
     def _keep_to_link(self, visit: Visit) -> None:
         """No neighbor may be left to hold this host to the pace of the link."""
         settings, fabric = self._replica.settings, self._fabric
-        most = (settings.delay + 2) * max(1, *map(len, self._replica.layout.slices))
+        most = self._replica.most_blocks_under_way()
         deadline = fabric.now() + settings.timeout
         with fabric.monitor:
             while visit.is_backed_up(most):
@@ -91,6 +91,7 @@ class Reception:
             )
 
     def _open(self, visit: Visit, kind: type[NewEdge]) -> bytearray:
+        self._replica.require_finite()  # a step checks only its slice, and this ships everything
         visit.edge = edge = self._replica.open_edge(kind, visit.rank, visit.traces, visit.trace)
         return edge.snapshot()
 

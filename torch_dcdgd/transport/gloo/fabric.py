@@ -3,6 +3,7 @@
 A gloo timeout closes every connection of its group, so edges must not share one.
 """
 
+import copy
 import time
 from collections.abc import Callable
 
@@ -33,15 +34,23 @@ class GlooFabric:
         self.world_size = group.size()
         self.frame_bytes = frame_bytes()
         self.store = dist.PrefixStore("torch_dcdgd", store_of(group))
-        self._global_ranks = dist.get_process_group_ranks(group)
+        self.global_ranks = dist.get_process_group_ranks(group)
         self._process = this_process()
         self.monitor = self._process.monitor
+
+    def part(self, ranks: range, name: str) -> "GlooFabric":
+        """The fabric of just these ranks, which must include this one."""
+        part = copy.copy(self)
+        part.rank, part.world_size = ranks.index(self.rank), len(ranks)
+        part.store = dist.PrefixStore(name, self.store)
+        part.global_ranks = [self.global_ranks[rank] for rank in ranks]
+        return part
 
     def now(self) -> float:
         return time.monotonic()
 
     def label(self, rank: int) -> str:
-        global_rank = self._global_ranks[rank]
+        global_rank = self.global_ranks[rank]
         return f"rank {rank}" + ("" if global_rank == rank else f" (global rank {global_rank})")
 
     def connect(

@@ -42,7 +42,7 @@ class Gaps(NamedTuple):
 
 
 class Copies:
-    def __init__(self, optimizer: Optimizer, period: int) -> None:
+    def __init__(self, optimizer: Optimizer, period: Callable[[], int]) -> None:
         self._optimizer, self._period = optimizer, period
         self._outer: list[weakref.ref[Any]] = []
         self._held: dict[str, Held] = {}
@@ -130,7 +130,7 @@ class Copies:
     def _judge(self, flow: Flow | None) -> None:
         self._refresh()
         cleared = [
-            name for name, held in self._held.items() if not held.judge_step(flow, self._period)
+            name for name, held in self._held.items() if not held.judge_step(flow, self._period())
         ]
         for name in cleared:
             held = self._held[name]
@@ -246,7 +246,9 @@ class Copies:
         shared, kinds = [], []
         for name, held in sorted(self._held.items()):
             for pair in held.pairs if held.followed else []:
-                gap = (pair.held - pair.weights.to(pair.held)).contiguous()
+                # A rank that shares a host has not yet followed the moves of its last relays.
+                weights = self._known.get(_key(pair), pair.weights)
+                gap = (pair.held - weights.to(pair.held)).contiguous()
                 own.append((pair, gap))
                 if held.moves:
                     shared.append(Flat(gap).vector)

@@ -1,10 +1,10 @@
 """Warns where something that `Copies` cannot reach keeps undoing gossip."""
 
 from collections import deque
-from collections.abc import Callable
 
 from torch import Tensor
 
+from ...devices import Download
 from ...logs import warn
 
 _FAR_LARGER = 4.0
@@ -20,22 +20,27 @@ class ErasureWatch:
     after an abrupt move, which no gradient could have foreseen.
     """
 
-    def __init__(self, sample: Callable[[], Tensor], period: int, name: str) -> None:
-        self._sample, self._name = sample, name
-        self._steps_left = 128 + 16 * period
-        self._written = self._settled = self._latest = sample().float().cpu()
+    def __init__(self, sample: Tensor, period: int, name: str) -> None:
+        self._name, self._steps_left = name, 128 + 16 * period
+        self._written = self._settled = self._latest = sample.float()
         self._move = self._written * 0
         self._longest_step: float | None = None
         self._erasures = 0
+        self._unjudged: list[tuple[Download, bool]] = []
 
-    def before_gossip(self) -> None:
+    def before_gossip(self, sample: Tensor) -> None:
+        for settled, stepped in self._unjudged:
+            self._judge(settled.get(), stepped=stepped)
+        self._unjudged.clear()
         if self._steps_left:
-            self._latest = self._sample().float().cpu()
+            self._latest = sample.float()
 
-    def after_gossip(self, settled: Tensor, *, stepped: bool) -> None:
-        if not self._steps_left:
-            return
-        moved_to, self._settled = self._settled, settled.float().cpu()
+    def after_gossip(self, settled: Download, *, stepped: bool) -> None:
+        if self._steps_left:
+            self._unjudged.append((settled, stepped))
+
+    def _judge(self, settled: Tensor, *, stepped: bool) -> None:
+        moved_to, self._settled = self._settled, settled.float()
         if not stepped:
             return
         move, step = moved_to - self._written, self._latest - self._written
@@ -75,14 +80,13 @@ def warn_of_stretching(optimizer: str, origin: str) -> None:
 class LoadWatch:
     """A slice is not pulled while it waits to be sent whole, so frequent loads stop gossip."""
 
-    def __init__(self, period: int) -> None:
-        self._soon = max(2 * period, 16)
+    def __init__(self) -> None:
         self._clocks: deque[int] = deque(maxlen=_LOADS_IN_A_ROW)
         self._has_warned = False
 
-    def count(self, clock: int) -> None:
+    def count(self, clock: int, period: int) -> None:
         self._clocks.append(clock)
-        is_frequent = clock - self._clocks[0] <= (_LOADS_IN_A_ROW - 1) * self._soon
+        is_frequent = clock - self._clocks[0] <= (_LOADS_IN_A_ROW - 1) * max(2 * period, 16)
         if len(self._clocks) == _LOADS_IN_A_ROW and is_frequent and not self._has_warned:
             self._has_warned = True
             warn(
