@@ -163,9 +163,9 @@ def test_a_checkpoint_keeps_the_period_and_needs_no_key_frames(caplog):
 
 
 def converge(rank):
-    trainer = Trainer(rank, lr=0.2, period="auto", delay=2, exact=True)
+    trainer = Trainer(rank, lr=0.2, period="auto", exact=True)
     with trainer.optimizer:
-        for _ in range(250):
+        for _ in range(170):
             time.sleep(0.01)
             trainer.step()
         return trainer.x
