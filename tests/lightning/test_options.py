@@ -21,6 +21,8 @@ both = pytest.mark.parametrize("strategy", [DCDGDStrategy, DCDGDFabricStrategy])
         ({"on_peer_loss": "continue"}, TypeError, "every rank"),
         ({"group": object()}, TypeError, "every rank"),
         ({"ddp_options": {"static_graph": True}}, ValueError, "only within a local group"),
+        ({"local_group": "node"}, ValueError, '"host" or a process group'),
+        ({"local_group": "host", "ddp_options": {"process_group": None}}, ValueError, "as local_g"),
     ],
 )
 def test_bad_options_are_refused(strategy, options, error, message):

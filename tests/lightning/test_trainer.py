@@ -171,6 +171,17 @@ def an_automatic_delay_validates_saves_and_resumes(rank, folder):
     assert model.loss(examples().tensors) < Regressor().loss(examples().tensors) / 2
 
 
+def an_automatic_period_passes_lightnings_barriers(rank, folder):
+    model, options = Regressor(), {"period": "auto", "offload": True, "patience": 60, "timeout": 60}
+    saver = pl.callbacks.ModelCheckpoint(folder, "{epoch}")
+    fit(Regressor(), callbacks=[saver], options=options, val_check_interval=1)
+    trainer = fit(model, epochs=4, resume=folder / "epoch=1.ckpt", options=options)
+    assert "period='auto'" in repr(trainer.optimizers[0])
+    stats = trainer.optimizers[0].stats
+    assert of_all_ranks((stats.steps, stats.period)) == [(4 * STEPS_PER_EPOCH, stats.period)] * 2
+    assert same(*of_all_ranks(model.state_dict()))
+
+
 SCENARIOS = [
     fit_equals_a_plain_loop,
     steps_use_no_ddp_and_no_collective,
@@ -182,6 +193,7 @@ SCENARIOS = [
     a_wrapped_optimizer_is_refused,
     momentum_and_shared_moments_resume_bit_for_bit,
     an_automatic_delay_validates_saves_and_resumes,
+    an_automatic_period_passes_lightnings_barriers,
 ]
 
 
