@@ -4,7 +4,7 @@ ENVS ?= .envs
 BIN := .venv/bin
 PARALLEL ?= --numprocesses=2 --dist=loadfile
 
-.PHONY: run test test-oldest test-newest paper bench periods churn soak
+.PHONY: run test test-oldest test-newest paper bench periods churn auto-period soak
 
 run: .venv/examples.installed
 	$(BIN)/torchrun --nproc_per_node=10 train/spambase.py $(ARGS)
@@ -34,6 +34,9 @@ periods: .venv/bench.installed
 
 churn: .venv/bench.installed
 	PYTHONPATH=train $(BIN)/python -m bench.churn $(ARGS)
+
+auto-period: .venv/bench.installed
+	PYTHONPATH=train $(BIN)/python -m bench.auto_period $(ARGS)
 
 soak: .venv/dev.installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m tests.soak $(ARGS)

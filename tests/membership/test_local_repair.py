@@ -1,5 +1,6 @@
 """A loss under on_peer_loss="continue" is repaired without key frames."""
 
+import math
 import time
 import warnings
 
@@ -7,6 +8,7 @@ import pytest
 import torch
 
 import torch_dcdgd as dcdgd
+from tests.churn.network import Net
 from tests.faults import Fault, Injector, Killed
 from tests.problems import Trainer, reach_one_step, settled_state, start_point, worst_pull_error
 from tests.ranks import run_ranks
@@ -88,3 +90,22 @@ def test_the_shares_follow_checkpoints_averages_and_loaded_weights(prepare, is_l
 def test_in_half_precision():
     settings = {"start": start_point(0, torch.bfloat16)}
     assert key_frames(dcdgd.simulate(lambda r: outlive(r, 1, settings), 4), "ring", 1e-5) == 0
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_loss_stalls_a_long_line_no_longer_than_a_short_one():
+    def seconds(size):
+        net = Net(latency=0.001)
+
+        def slot(rank):
+            with net.host(dies_at=5.5 if rank == 0 else math.inf):
+                trainer = Trainer(rank, topology="line", on_peer_loss="continue")
+                while trainer.optimizer.clock < 20:
+                    time.sleep(1)
+                    trainer.step()
+                trainer.optimizer.close()
+                return net.now()
+
+        return max(dcdgd.simulate(slot, size)[1:])
+
+    assert seconds(9) < seconds(3) + 1.5

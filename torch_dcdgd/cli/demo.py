@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ..optimizer import DCDGD
 from ..topology import topology_from_flag
-from .flags import COMPRESSORS, at_least, compressor_from_flags
+from .flags import COMPRESSORS, at_least, auto_or_at_least, compressor_from_flags
 from .local_ranks import local_ranks
 
 _FEATURES, _WIDTH, _CLASSES = 64, 256, 10
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--steps", type=at_least(1), default=200, help="default: 200")
     add("--topology", default="ring", help="a graph's name or a file (default: ring)")
     add("--compressor", choices=COMPRESSORS, default="quantizer", help="default: quantizer")
-    add("--period", type=at_least(1), default=1, help="steps to send the whole model (default: 1)")
+    add("--period", type=auto_or_at_least(1), default=1, help="steps to send it all (1), or auto")
 
 
 def demo(args: argparse.Namespace) -> None:

@@ -35,6 +35,13 @@ def at_least(lowest: int) -> Callable[[str], int]:
     return integer
 
 
+def auto_or_at_least(lowest: int) -> Callable[[str], int | str]:
+    def number_or_auto(text: str) -> int | str:
+        return text if text == "auto" else at_least(lowest)(text)
+
+    return number_or_auto
+
+
 def share(text: str) -> float:
     if not 0 <= float(text) < 1:
         raise argparse.ArgumentTypeError(f"must be at least 0 and below 1, got {text}")

@@ -1,6 +1,6 @@
 """The extra buffer `e` of `exact=True`, which sums the pull as EXTRA does."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from torch import Tensor
 
@@ -14,9 +14,11 @@ class Correction:
     While a group's rate is zero its `e` rests, and keeps the scale of the last rate that was not.
     """
 
-    def __init__(self, blocks: list[Block], gain: Callable[[], float]) -> None:
+    def __init__(self, blocks: list[Block], gain: float, period: int) -> None:
         self.buffers = [block.zeros() for block in blocks]
         self.rates: dict[int, float] = {}
+        # At each block's last send. Ranks mix it at different times, and must use one gain.
+        self.periods = [period] * len(blocks)
         self._gain = gain
         self._resting: set[int] = set()
 
@@ -38,8 +40,9 @@ class Correction:
 
     def absorb(self, block: Block, pull: Tensor) -> None:
         """e += k * s"""
+        gain = self._gain / self.periods[block.index]
         for _, span in self._active_spans(block):
-            self.buffers[block.index][span].add_(pull[span], alpha=self._gain())
+            self.buffers[block.index][span].add_(pull[span], alpha=gain)
 
     def parts(self, blocks: list[Block]) -> Iterator[tuple[Tensor, float]]:
         """The buffer's parts, each with the learning rate that it is scaled by."""

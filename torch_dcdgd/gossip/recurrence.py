@@ -58,6 +58,8 @@ class Gossip:
                 if exchange.in_flight and exchange.in_flight[0].block == block.index:
                     self._mix(block)
                 self.publish(block, clock, add_pull=False)
+            if self.correction is not None:
+                self.correction.periods[block.index] = self._timetable.period
         while exchange.in_flight and self._is_time_to_mix(exchange.in_flight[0].block, clock):
             with exchange.effort.working():
                 self._mix(self.state.blocks[exchange.in_flight[0].block])

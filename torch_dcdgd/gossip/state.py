@@ -31,7 +31,7 @@ class GossipState:
         )
         self.timetable, gain = timetable, exact_gain(settings.momentum)
         self.correction = (
-            Correction(self.blocks, lambda: gain / timetable.period) if settings.exact else None
+            Correction(self.blocks, gain, timetable.period) if settings.exact else None
         )
         self.disagreement = Disagreement(self.blocks, self.public, self.pull)
         self.disagreement.restart()
@@ -92,6 +92,7 @@ class GossipState:
             # Copies: the rest of a checkpoint is a snapshot, and live buffers would drift from it.
             "buffers": {name: list(map(host_copy, b)) for name, b in self.buffers().items()},
             "rates": {} if self.correction is None else dict(self.correction.rates),
+            "periods": [] if self.correction is None else list(self.correction.periods),
             "disagreement": self.disagreement.state(),
             "pulled": sorted(self.x.pulled),
             "loaded": [n for n, blocks in slices if any(b.index in self.loaded for b in blocks)],
@@ -109,6 +110,7 @@ class GossipState:
         rates = {int(group): float(rate) for group, rate in saved["rates"].items()}
         load_disagreement = self.disagreement.prepare_load(saved.get("disagreement"))
         load_shares = self.shares.prepare_load(saved.get("shares"))
+        periods = [int(period) for period in saved.get("periods", [])]
         pulled = set(saved["pulled"])
         loaded = {block.index for number in saved["loaded"] for block in self.slices[number]}
 
@@ -117,6 +119,7 @@ class GossipState:
                 own.copy_(old)
             if self.correction is not None:
                 self.correction.rates = rates
+                self.correction.periods = periods or self.correction.periods
             self.x.pulled, self.loaded = pulled, loaded
             load_disagreement()
             load_shares()

@@ -45,6 +45,8 @@ class Roster:
         self, fabric: Fabric, network: Network, settings: Settings, life: Lifecycle, team: Team
     ) -> None:
         self.view = View()
+        self._news = View()  # all that neighbors have told of links that went or came
+        self._relays_news = not fabric.delivers_at_once  # there it would save no time
         self.failure: PeerLostError | None = None
         self.faults: list[str] = []  # of the links dropped since the last report
         self._rank, self._monitor = fabric.rank, fabric.monitor
@@ -70,8 +72,8 @@ class Roster:
         return bool(self.view.changes)
 
     def has_news(self) -> bool:
-        """Whether a neighbor has begun a repair that follows from a link that went or came."""
-        views = map(_view_of, self._network.peers.values())
+        """Whether a rank has begun a repair that follows from a link that went or came."""
+        views = (self._news, *map(_view_of, self._network.peers.values()))
         others = (view for view in views if view.changes and view != self.view)
         return any(self.view.merged(view) != self.view for view in others)
 
@@ -107,6 +109,7 @@ class Roster:
             network.send(network.peers, Kind.VIEW, view.pack())
 
     def _with_news(self, view: View) -> View:
+        view = view.merged(self._news)
         for rank, peer in self._network.peers.items():
             view = view.merged(_view_of(peer))
             view = view.with_counter(self._rank, rank, self._counters.get(rank, 0))
@@ -119,17 +122,20 @@ class Roster:
         with self._monitor:
             for rank in list(network.peers):
                 network.drop(rank)
-            self.view, self.faults = View(), []
+            self.view, self._news, self.faults = View(), View(), []
             self._counters = {rank: 0 if rank in graph else 2 for rank in ranks}
             network.begin_epoch(self.view)
             for rank in ranks:
                 network.admit(rank)
 
     def on_control(self, peer: Peer, message: Message) -> None:
-        if message.kind is Kind.VIEW:
-            bridges = self._settings.closes_gaps
-            peer.epoch = View.parse(message.payload, self._topology, bridges=bridges)
-            peer.forget_epochs_but(self.view)
+        if message.kind in (Kind.VIEW, Kind.NEWS):
+            view = View.parse(message.payload, self._topology, bridges=self._settings.closes_gaps)
+            if message.kind is Kind.VIEW:
+                peer.epoch = view
+                peer.forget_epochs_but(self.view)
+            if self._relays_news and self._network.peers.get(peer.rank) is peer:
+                self._relay_news(view, peer.rank)
             return
         rank, _, text = bytes(message.payload).partition(b" ")
         if not rank.isdigit() or int(rank) >= self._topology.world_size:
@@ -137,6 +143,13 @@ class Roster:
         if not self._survives:
             self._fail(PeerLostError(text.decode(errors="replace"), int(rank)))
         peer.close()
+
+    def _relay_news(self, view: View, source: int) -> None:
+        """At once, or a repair would wait for one more step with each hop that the news takes."""
+        known = self._news.merged(self.view)
+        if (merged := known.merged(view)).changes != known.changes and not self._network.has_left:
+            self._news = merged
+            self._network.send(self._network.peers.keys() - {source}, Kind.NEWS, merged.pack())
 
     def find_chore(self, missing: list[Peer]) -> Chore | None:
         if self.failure is not None:

@@ -38,6 +38,7 @@ class Kind(IntEnum):
     # For period="auto":
     MARK = 16
     VOTE = 17
+    NEWS = 18  # a view that the sender has heard of, and has yet to adopt
 
 
 _KINDS = {kind.value: kind for kind in Kind}

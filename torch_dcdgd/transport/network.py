@@ -44,7 +44,7 @@ class Supervisor(Protocol):
     failure: PeerLostError | None
 
     def on_control(self, peer: Peer, message: Message) -> None:
-        """A VIEW or an ABORT has come. Runs on a link's thread, under the monitor."""
+        """A VIEW, NEWS or an ABORT has come. Runs on a link's thread, under the monitor."""
 
     def find_chore(self, missing: list[Peer]) -> Chore | None:
         """What to do instead of waiting for these neighbors."""
@@ -70,6 +70,7 @@ class Network:
             Kind.VECTOR: VECTOR_BYTES,
             Kind.NOTE: _CONTROL_BYTES,
             Kind.VIEW: _CONTROL_BYTES,
+            Kind.NEWS: _CONTROL_BYTES,
             Kind.ALIVE: HEARTBEAT_BYTES,
             Kind.ABORT: ABORT_BYTES,
             Kind.BYE: ABORT_BYTES,
@@ -151,7 +152,7 @@ class Network:
             for peer in peers:
                 self._watch.note_silence(peer, now)
                 peer.send(outgoing, now)
-            if kind not in (Kind.ALIVE, Kind.BYE):  # these depend on timing
+            if kind not in (Kind.ALIVE, Kind.NEWS, Kind.BYE):  # these depend on timing
                 self.meter.count_sent([peer.rank for peer in peers], outgoing.message.wire_bytes)
         return outgoing.message
 
@@ -354,7 +355,7 @@ class Network:
             peer.gauge.hear_mark(message.payload, self._fabric.now())
             self.meter.count_received(peer.rank, message.wire_bytes, None)
             return
-        if message.kind in (Kind.VIEW, Kind.ABORT):
+        if message.kind in (Kind.VIEW, Kind.NEWS, Kind.ABORT):
             self.supervisor.on_control(peer, message)
         elif message.kind is Kind.BYE:
             reason = bytes(message.payload).decode(errors="replace")

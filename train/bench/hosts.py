@@ -126,7 +126,7 @@ def network(
             port = f"port{index}"
             _plug_in(host, switch, port, hosts)
             if megabits is not None:
-                _limit_rate(host, megabits)
+                limit_rate(host, megabits)
             if round_trip_ms > 0:
                 # A round trip crosses two hosts' links, each of them twice.
                 port = _delay(switch, port, round_trip_ms / 4, cleanup)
@@ -175,11 +175,11 @@ def _plug_in(host: Host, switch: Namespace, port: str, hosts: list[Host]) -> Non
     )
 
 
-def _limit_rate(host: Host, megabits: float) -> None:
+def limit_rate(host: Host, megabits: float) -> None:
     # A bucket of a millisecond: a larger one would let an idle link save up for the next step.
     burst = max(3 * _FRAME_BYTES, round(megabits * 125))
     shape = f"rate {megabits}mbit burst {burst} latency 200ms"
-    host.run("tc", *f"qdisc add dev {INTERFACE} root tbf {shape}".split())
+    host.run("tc", *f"qdisc replace dev {INTERFACE} root tbf {shape}".split())
     # Kernels differ in their default congestion control, and figures should not.
     _ip(host, f"route replace {_SUBNET}.0/24 dev {INTERFACE} congctl cubic")
 

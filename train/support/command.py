@@ -11,7 +11,7 @@ from typing import NoReturn, TypeVar
 from support.job import Job
 from support.world import World, join_world
 from torch_dcdgd import GossipError, Hosts
-from torch_dcdgd.cli.flags import COMPRESSORS, at_least, positive, share
+from torch_dcdgd.cli.flags import COMPRESSORS, at_least, auto_or_at_least, positive, share
 from torch_dcdgd.transport.hosts.hosts import split_addresses
 from torch_dcdgd.transport.hosts.secret import secret_from_env
 
@@ -33,8 +33,18 @@ class Parser(argparse.ArgumentParser):
         add("--topology", default="ring", help=f"{topologies}, or a file")
         add("--compressor", choices=COMPRESSORS, default=compressor, help="the code for messages")
         add("--snr", type=positive, help="the compressor's SNR; None takes it from the topology")
-        add("--period", type=at_least(1), default=1, help="steps to gossip every parameter once")
-        add("--delay", type=_delay, default=1, help="steps from sending to mixing, or auto")
+        add(
+            "--period",
+            type=auto_or_at_least(1),
+            default=1,
+            help="steps to gossip all once, or auto",
+        )
+        add(
+            "--delay",
+            type=auto_or_at_least(0),
+            default=1,
+            help="steps from sending to mixing, or auto",
+        )
         add("--catch-up", action="store_true", help="let slow ranks take fewer steps")
         add("--momentum", type=share, default=0.0, help="outer momentum, for long periods")
         add("--exact", action="store_true", help="remove the error that differing shards leave")
@@ -57,10 +67,6 @@ class Parser(argparse.ArgumentParser):
         add = self.add_argument
         add("--checkpoint", type=Path, metavar="DIR", help="save here, and resume from here")
         add("--checkpoint-every", type=at_least(1), default=every, help="steps between saves")
-
-
-def _delay(text: str) -> int | str:
-    return text if text == "auto" else at_least(0)(text)
 
 
 def require_packages(*packages: str) -> None:

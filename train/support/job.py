@@ -51,7 +51,9 @@ class Job:
         shaping: dict[str, Any],
         topology: Topology | None = None,
     ) -> None:
-        if args.delay != "auto" and args.delay > args.period:
+        if args.period == "auto" and (args.delay == 0 or getattr(args, "recipe", False)):
+            raise ValueError("--recipe and --delay 0 need a number as --period, not auto")
+        if "auto" not in (args.delay, args.period) and args.delay > args.period:
             raise ValueError(f"--delay {args.delay} must not exceed --period {args.period}")
         self.args, self.rank, self.world_size, self.steps = args, world.rank, world.size, steps
         self._world = world

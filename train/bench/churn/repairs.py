@@ -9,7 +9,7 @@ from bench.churn.crew import Crew, Seat, crew_of, lasting
 
 PARAMETERS, HOSTS, MEGABITS = 11_000_000, 4, 20
 STEP_SECONDS, PERIOD = 0.5, 8  # gossip then fills half of each uplink
-_CALM_STEPS = 24
+_CALM_STEPS = 48
 
 
 def _train(seat: Seat) -> None:

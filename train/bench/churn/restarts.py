@@ -22,6 +22,7 @@ STEP_SECONDS = 0.04
 DOWN_SECONDS = 1.0
 MEGABITS = 20
 _PERIOD = 18
+_GRACE_SECONDS = 10
 
 Clock = Callable[[], int]
 
@@ -74,8 +75,12 @@ def measure(method: str, seed: int, *, churn: bool) -> dict[str, float]:
             crew.start(victim)
         ended = _reached(crew, TEXT.steps)
         batches = sum(crew.column("steps")) - before
-        crew.until(lambda: all(crew.column("score")))
-        return {"throughput": batches / (ended - began), "loss": fmean(crew.column("score"))}
+        # A torchft host that is behind when the others leave finds no quorum, and never finishes.
+        crew.until(lambda: any(crew.column("score")))
+        crew.until(lambda: all(crew.column("score")) or time.monotonic() > ended + _GRACE_SECONDS)
+        scores = list(filter(None, crew.column("score")))
+        throughput = batches / (ended - began)
+        return {"throughput": throughput, "loss": fmean(scores), "hosts that finished": len(scores)}
 
 
 def _reached(crew: Crew, clock: float) -> float:
