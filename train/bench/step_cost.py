@@ -26,7 +26,7 @@ from torch_dcdgd import kernels
 Shapes = list[tuple[int, ...]]
 
 _RING = 3
-_WARM_UP_STEPS = 3
+_WARM_UP_STEPS = 2  # after the first round
 _GRADIENT_SHIFTS = 4096
 _SHORT_FRAME_BYTES = 27
 _REPEATS = 3
@@ -81,19 +81,16 @@ def size_of(shapes: Shapes) -> int:
     return sum(map(math.prod, shapes))
 
 
-def time_steps(shapes: Shapes, steps: int, compressor: dcdgd.Compressor) -> Cost:
+def time_steps(shapes: Shapes, steps: int, settings: dict[str, Any]) -> Cost:
     """Gossip's time is all threads' time, less that of AdamW and of setting the gradients."""
-    model = Model(shapes, dist.get_rank())
-    adamw, adamw_watch, gradient_watch = (
-        torch.optim.AdamW(model.parameters),
-        Stopwatch(),
-        Stopwatch(),
-    )
+    model, warm_up = Model(shapes, dist.get_rank()), settings.get("period", 1) + _WARM_UP_STEPS
+    adamw = torch.optim.AdamW(model.parameters)
+    adamw_watch, gradient_watch = Stopwatch(), Stopwatch()
     adamw.register_step_pre_hook(adamw_watch.start)
     adamw.register_step_post_hook(adamw_watch.stop)
-    with dcdgd.DCDGD(adamw, compressor=compressor, timeout=_TIMEOUT) as optimizer:
-        for step in range(_WARM_UP_STEPS + steps):
-            if step == _WARM_UP_STEPS:
+    with dcdgd.DCDGD(adamw, timeout=_TIMEOUT, **settings) as optimizer:
+        for step in range(warm_up + steps):
+            if step == warm_up:
                 adamw_watch.seconds = gradient_watch.seconds = 0.0
                 started = time.process_time()
             gradient_watch.start()
@@ -189,8 +186,8 @@ def fastest(job: Callable[..., Any], *args: Any) -> tuple[float, ...]:
     return min((tuple(map(fmean, zip(*ranks, strict=True))) for ranks in runs), key=sum)
 
 
-def cost_of(shapes: Shapes, steps: int, compressor: dcdgd.Compressor | None = None) -> Cost:
-    return Cost(*fastest(time_steps, shapes, steps, compressor or dcdgd.Quantizer()))
+def cost_of(shapes: Shapes, steps: int, **settings: Any) -> Cost:
+    return Cost(*fastest(time_steps, shapes, steps, settings))
 
 
 def memory_of(shapes: Shapes, steps: int, topology: str = "ring", ranks: int = _RING) -> Memory:
@@ -204,14 +201,16 @@ def report(what: str, value: float, detail: str = "") -> None:
 def report_time(resnet: Shapes) -> None:
     flat: Shapes = [(size_of(resnet),)]
     nanoseconds = []
-    for name, shapes, steps in (
-        ("ResNet-18's 11M parameters", resnet, 10),
-        ("one tensor of 11M", flat, 6),
-        ("112M parameters", 10 * resnet, 3),
+    for name, shapes, rounds, period in (
+        ("ResNet-18's 11M parameters", resnet, 10, 1),
+        ("ResNet-18 at `period=32`", resnet, 1, 32),
+        ("one tensor of 11M", flat, 6, 1),
+        ("112M parameters", 10 * resnet, 3, 1),
     ):
-        gossip, adamw = (1e9 * seconds / size_of(shapes) for seconds in cost_of(shapes, steps))
+        cost = cost_of(shapes, rounds * period, period=period)
+        gossip, adamw = (1e9 * seconds / size_of(shapes) for seconds in cost)
         nanoseconds.append(gossip)
-        detail = f"{gossip:.1f} against {adamw:.1f} ns a parameter"
+        detail = f"{gossip:.2f} against {adamw:.2f} ns a parameter"
         report(f"Gossip / AdamW, {name}", gossip / adamw, detail)
     growth = nanoseconds[-1] / nanoseconds[0]
     report("Gossip's time a parameter, 112M / 11M", growth, "1 is linear growth")
@@ -227,7 +226,7 @@ def report_tensors() -> None:
 def report_tiny() -> None:
     (bare,) = fastest(time_bare_gloo, [(57,)], 500)
     for compressor in (dcdgd.Quantizer(), dcdgd.Hybrid()):
-        cost = cost_of([(57,)], 500, compressor)
+        cost = cost_of([(57,)], 500, compressor=compressor)
         what = f"57 parameters, `{type(compressor).__name__}`, ms a step"
         detail = f"bare gloo takes {1e3 * bare:.2f}, and AdamW {1e3 * cost.adamw:.2f}"
         report(what, 1e3 * cost.gossip, detail)
