@@ -11,6 +11,7 @@ import torch_dcdgd as dcdgd
 from torch_dcdgd import kernels
 from torch_dcdgd.compressors import grid, packing, piece_search, step_search
 from torch_dcdgd.compressors.chunks import norm_of
+from torch_dcdgd.compressors.codec import Codec
 from torch_dcdgd.compressors.pieces import Steps
 from torch_dcdgd.weights import layout
 
@@ -82,6 +83,25 @@ def test_rounding_and_decoding_of_pieces_agree_bit_for_bit(both_ways, sizes, rms
         return layout, packed, vector.numpy().tobytes(), out.numpy().tobytes()
 
     compiled, plain = both_ways(round_trip)
+    assert compiled == plain
+
+
+@same_rounding
+@pytest.mark.parametrize("sizes", [None, *map(np.array, PIECES[2:])], ids=str)
+def test_messages_of_every_layout_add_up_alike_in_one_pass(both_ways, sizes):
+    length, terms, layouts = 4099 if sizes is None else int(sum(sizes)), [], []
+    for shift, snr in enumerate([3, 0.01, 100, 3, 1e6]):
+        codec, vector = Codec(dcdgd.Quantizer(snr), 3), heavy_tailed(length).roll(shift)
+        pack, _, _ = codec.round(vector, torch.Generator().manual_seed(shift), sizes)
+        terms.append((0.3 - 0.11 * shift, parsed := codec.parse(pack(), vector, sizes)))
+        layouts.append(parsed.layout)
+    assert set(layouts) == {grid.SPARSE, grid.NIBBLES, grid.BYTES, grid.WORDS}
+
+    def add_up():
+        codec.accumulate(out := torch.linspace(-1, 1, length), terms)
+        return out.numpy().tobytes()
+
+    compiled, plain = both_ways(add_up)
     assert compiled == plain
 
 
@@ -163,6 +183,11 @@ def zeros(count, dtype="f4"):
     return np.zeros(count, dtype)
 
 
+def nibbles(positions=(), escapes=0, step=1.0):
+    """A grid of four values."""
+    return zeros(2, "i1"), 4, np.array(positions, "i8"), zeros(escapes), step, 1.0
+
+
 FOUR = zeros(4)
 MISFITS = [
     ("all_finite", [(0, 4)]),
@@ -177,9 +202,10 @@ MISFITS = [
     ("round_to_symbols", zeros(4), [zeros(5)], 1.0, 4),
     ("round_to_symbols", zeros(4), [zeros(3), zeros(1)], 1.0, 4),
     ("round_to_symbols", zeros(4), [zeros(4)], 1.0, 5),
-    ("add_symbols", zeros(5), zeros(2, "i1"), 4, zeros(0, "i8"), zeros(0), 1.0, 1.0),
-    ("add_symbols", zeros(4), zeros(2, "i1"), 4, np.array([4]), zeros(1), 1.0, 1.0),
-    ("add_symbols", zeros(4), zeros(2, "i1"), 4, np.array([-1]), zeros(1), 1.0, 1.0),
+    ("add_grids", zeros(5), [nibbles()]),
+    ("add_grids", zeros(4), [nibbles(), nibbles(positions=[4], escapes=1)]),
+    ("add_grids", zeros(4), [nibbles(positions=[-1], escapes=1)]),
+    ("add_grids", zeros(4), [nibbles(positions=[1], escapes=2)]),
     ("round_to_codes", zeros(4), zeros(3), 1.0),
     ("add_codes", zeros(4), zeros(3, "i8"), 1.0, 1.0),
     ("find_steps", zeros(1), zeros(4), np.array([2, 2]), 0.3, 0.0),
@@ -187,7 +213,7 @@ MISFITS = [
     ("round_to_symbols", zeros(4), [zeros(4)], (zeros(2), np.array([2, 1])), 4),
     ("round_to_codes", zeros(4), zeros(4), (zeros(1), np.array([2, 2]))),
     ("add_codes", zeros(4), zeros(4, "i8"), (zeros(2), np.array([2, 3])), 1.0),
-    ("add_symbols", FOUR, zeros(2, "i1"), 4, zeros(0, "i8"), zeros(0), (FOUR, zeros(4, "i8")), 1.0),
+    ("add_grids", zeros(4), [nibbles(step=(FOUR, zeros(4, "i8")))]),
     ("pack_rice", np.array([-1]), 0),
     ("pack_rice", np.array([2**62, 2**62]), 0),
     ("unpack_rice", zeros(1, "u1"), 1, 63),

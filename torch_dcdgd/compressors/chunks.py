@@ -59,30 +59,32 @@ def stays_below(vector: Tensor, norm: float, limit: float) -> bool:
 
 
 def dithers(vector: Tensor, generator: torch.Generator | None) -> Iterator[Tensor]:
-    """Yield read-only uniform numbers in [0, 1) for each span, drawn from `generator` alone.
-
-    A long vector on the CPU reads a fixed cycle of shuffled levels from a fresh random start for
-    every span. Each value still meets every level equally often, which is all that the mean and
-    the noise depend on, and it costs no pass.
-    """
-    source = torch.device("cpu") if generator is None else generator.device
-    lengths = [span.stop - span.start for span in spans(vector)]
+    """Yield read-only uniform numbers in [0, 1) for each span, drawn from `generator` alone."""
     if vector.is_cpu and vector.numel() > SHORT:
-        cycle = _dither_cycle(vector.dtype)
-        starts = torch.randint(DITHER_LEVELS, (len(lengths),), generator=generator, device=source)
-        for start, length in zip(starts.tolist(), lengths, strict=True):
-            yield cycle[start : start + length]
+        yield from map(torch.from_numpy, cycled_dithers(vector, generator))
         return
-    if generator is not None and vector.device != source:
-        seed = int(torch.randint(2**62, (), generator=generator, device=source))
+    if generator is not None and vector.device != generator.device:
+        seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
         generator = torch.Generator(vector.device).manual_seed(seed)
-    for length in lengths:
+    for span in spans(vector):
         # The top is held back so that adding 1 cannot round to 2.
-        yield vector.new_empty(length).uniform_(0, 1 - 2**-23, generator=generator)
+        yield vector.new_empty(span.stop - span.start).uniform_(0, 1 - 2**-23, generator=generator)
+
+
+def cycled_dithers(vector: Tensor, generator: torch.Generator | None) -> list[np.ndarray]:
+    """For a long vector on the CPU: a fixed cycle of shuffled levels, from a random start a span.
+
+    Each value still meets every level equally often, which is all that the mean and the noise
+    depend on, and it costs no pass.
+    """
+    cycle, source = _dither_cycle(vector.dtype), "cpu" if generator is None else generator.device
+    lengths = [span.stop - span.start for span in spans(vector)]
+    starts = torch.randint(DITHER_LEVELS, (len(lengths),), generator=generator, device=source)
+    return [cycle[at : at + length] for at, length in zip(starts.tolist(), lengths, strict=True)]
 
 
 @functools.cache
-def _dither_cycle(dtype: torch.dtype) -> Tensor:
+def _dither_cycle(dtype: torch.dtype) -> np.ndarray:
     order = np.random.SFC64(0).random_raw(DITHER_LEVELS).argsort()
     levels = torch.from_numpy(order).to(dtype).add_(0.5).div_(DITHER_LEVELS)
-    return torch.cat([levels, levels[:_CPU_CHUNK]])
+    return torch.cat([levels, levels[:_CPU_CHUNK]]).numpy()

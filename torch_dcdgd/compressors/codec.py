@@ -11,6 +11,7 @@ from ..devices import is_accelerator
 from .base import Compressor, MessageError
 from .builtin import Builtin, Dense, SnrCompressor, format_setting, is_number
 from .chunks import norm_of
+from .grid import add_in_one_pass
 from .levelling import find_shifts, read_shifts, scale
 from .on_device import Finish, round_on_device, suits_device
 from .packing import Pack, Reader, bytes_to_tensor, ready, tensor_to_bytes
@@ -129,8 +130,9 @@ class Codec:
 
     def accumulate(self, out: Tensor, terms: list[tuple[float, Any]]) -> None:
         """Add each parsed message to `out`, times its weight."""
-        for weight, parsed in terms:
-            parsed.add_to(out, weight)
+        if not add_in_one_pass(out, terms):
+            for weight, parsed in terms:
+                parsed.add_to(out, weight)
 
     def _unmodified_builtin(self) -> Builtin | None:
         compressor = self.compressor

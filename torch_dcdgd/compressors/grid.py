@@ -6,6 +6,7 @@ one for each piece of the vector.
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from ..kernels import kernels_for
 from .arrays import Array, as_array, beside, cast, library, to_host, true_positions
 from .base import MessageError
 from .builtin import Parsed, working_dtype
-from .chunks import SHORT, chunks, dithers, peak_of
+from .chunks import SHORT, chunks, cycled_dithers, dithers, peak_of
 from .packing import (
     Pack,
     Reader,
@@ -57,7 +58,7 @@ def round_to_grid(
         return _round_short(vector, step, generator)
     layout = _layout_for(rms, density)
     if kernels := kernels_for(vector):
-        dither = [piece.numpy() for piece in dithers(vector, generator)]
+        dither = cycled_dithers(vector, generator)
         fields = kernels.round_to_symbols(vector.numpy(), dither, step, _SYMBOL_BITS[layout])
         types = "i8", "i8", "i2" if layout == WORDS else "i1"
         gaps, escaped, symbols = map(np.frombuffer, fields, types)
@@ -214,11 +215,7 @@ class _LongGrid:
     escapes: np.ndarray
 
     def add_to(self, out: Tensor, weight: float) -> None:
-        if kernels := kernels_for(out):
-            bits = _SYMBOL_BITS[self.layout]
-            kernels.add_symbols(
-                out.numpy(), self.symbols, bits, self.positions, self.escapes, self.step, weight
-            )
+        if add_in_one_pass(out, [(weight, self)]):
             return
         scale = _scales(self.step, weight, out)
         if self.layout != SPARSE:
@@ -235,6 +232,19 @@ class _LongGrid:
             positions = upload(torch.from_numpy(self.positions), out.device)
             escapes = upload(torch.from_numpy(self.escapes), out.device) * _at(scale, positions)
             out.index_add_(0, positions, escapes)
+
+
+def add_in_one_pass(out: Tensor, terms: list[tuple[float, Any]]) -> bool:
+    """Add each parsed message times its weight, if a kernel can take them all. Say if it did."""
+    kernels = kernels_for(out)
+    if not (kernels and terms and all(isinstance(grid, _LongGrid) for _, grid in terms)):
+        return False
+    grids = [
+        (grid.symbols, _SYMBOL_BITS[grid.layout], grid.positions, grid.escapes, grid.step, weight)
+        for weight, grid in terms
+    ]
+    kernels.add_grids(out.numpy(), grids)
+    return True
 
 
 def parse_grid(layout: int, reader: Reader, step: Step, count: int, dtype: torch.dtype) -> Parsed:

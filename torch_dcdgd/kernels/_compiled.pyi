@@ -4,6 +4,8 @@ from numpy import ndarray
 
 _Parameters = list[tuple[int, int]]  # each piece's address and number of values
 _Step = float | tuple[ndarray, ndarray]  # or each piece's float32 step and int64 size
+# symbols, their bits, positions, escapes, step, weight
+_Grid = tuple[ndarray, int, ndarray, ndarray, _Step, float]
 
 def all_finite(x: _Parameters, /) -> bool: ...
 def subtract(out: ndarray, x: _Parameters, p: ndarray, s: ndarray | None, /) -> None:
@@ -20,17 +22,11 @@ def round_to_symbols(
 ) -> tuple[bytes, bytes, bytes]:
     """z = step * floor(z / step + dither). Returns int64 gaps, int64 escapes and symbols."""
 
-def add_symbols(
-    out: ndarray,
-    symbols: ndarray,
-    bits: int,
-    positions: ndarray,
-    escapes: ndarray,
-    step: _Step,
-    weight: float,
-    /,
-) -> None:
-    """out += weight * step * symbols;  out[positions] += weight * step * escapes. They ascend."""
+def add_grids(out: ndarray, grids: list[_Grid], /) -> None:
+    """For each in turn: out += weight * step * symbols;  out[positions] += weight * step * escapes
+
+    The positions ascend.
+    """
 
 def best_candidate(
     z: ndarray, norm: float, budget: float, safe_step: float, /

@@ -128,12 +128,11 @@ static inline int32_t nibble(uint32_t word, int index) {
 LOOP void add_scaled(float *restrict out, const int8_t *restrict symbols, int bits, float scale,
                      Size count) {
     if (bits == 4) {
-        Size at = 0;
-        for (uint32_t word; at + 8 <= count; at += 8) {
-            memcpy(&word, symbols + (at >> 1), sizeof word);
-            FOR_LANES(i, 8) out[at + i] = fmaf(nibble(word, i), scale, out[at + i]);
+        for (uint32_t word; count >= 8; out += 8, symbols += 4, count -= 8) {
+            memcpy(&word, symbols, sizeof word);
+            FOR_LANES(i, 8) out[i] = fmaf(nibble(word, i), scale, out[i]);
         }
-        for (; at < count; at++) out[at] = fmaf(nibble(symbols[at / 2], at % 2), scale, out[at]);
+        for (int i = 0; i < count; i++) out[i] = fmaf(nibble(symbols[i / 2], i % 2), scale, out[i]);
     } else if (bits == 8) {
         for (Size i = 0; i < count; i++) out[i] = fmaf(symbols[i], scale, out[i]);
     } else if (bits == 16) {
@@ -141,39 +140,65 @@ LOOP void add_scaled(float *restrict out, const int8_t *restrict symbols, int bi
     }
 }
 
-static void add_pieces(float *out, const int8_t *symbols, int bits, Steps steps, double weight,
-                       Size count) {
-    for (Size at = 0, end; at < count; at = end) {
-        end = seek(&steps, at, count);
-        const float scale = weight * steps.step;
-        if (bits == 4 && at % 2) { /* the piece starts in the bottom half of a byte */
-            out[at] = fmaf(nibble(symbols[at / 2], 1), scale, out[at]);
-            at++;
-        }
-        add_scaled(out + at, symbols + symbol_bytes(at, bits), bits, scale, end - at);
-    }
-}
-
-KERNEL(add_symbols) {
-    Array out, symbols, positions, escapes;
+/* A parsed message and its weight, read from front to back. */
+typedef struct {
+    Array symbols, positions, escapes;
     int bits;
     Steps steps;
     double weight;
-    if (!PyArg_ParseTuple(args, "O&O&iO&O&O&d", floats, &out, bytes, &symbols, &bits, integers,
-                          &positions, floats, &escapes, step_or_steps, &steps, &weight)) {
-        return NULL;
+    Size next_escape;
+} Grid;
+
+static int read_grid(PyObject *fields, Size count, Grid *grid) {
+    if (!PyArg_Parse(fields, "(O&iO&O&O&d)", bytes, &grid->symbols, &grid->bits, integers,
+                     &grid->positions, floats, &grid->escapes, step_or_steps, &grid->steps,
+                     &grid->weight)) return 0;
+    const int64_t *where = grid->positions.data;
+    int fits = is_symbol_width(grid->bits) && covers(grid->steps, count) &&
+               grid->symbols.count == symbol_bytes(count, grid->bits) &&
+               grid->positions.count == grid->escapes.count;
+    for (Size i = 0; i < grid->positions.count; i++) fits &= 0 <= where[i] && where[i] < count;
+    if (!fits) refuse("the symbols, positions or steps do not fit the vector");
+    return fits;
+}
+
+static void add_range(float *out, Grid *grid, Size start, Size stop) {
+    const int8_t *symbols = grid->symbols.data;
+    const int64_t *where = grid->positions.data;
+    const float *escapes = grid->escapes.data;
+    Size next = grid->next_escape;
+    for (Size at = start, end; at < stop; at = end) {
+        end = seek(&grid->steps, at, stop);
+        const float scale = grid->weight * grid->steps.step;
+        if (grid->bits == 4 && at % 2) { /* the piece starts in the bottom half of a byte */
+            out[at] = fmaf(nibble(symbols[at / 2], 1), scale, out[at]);
+            at++;
+        }
+        add_scaled(out + at, symbols + symbol_bytes(at, grid->bits), grid->bits, scale, end - at);
+        for (; next < grid->escapes.count && where[next] < end; next++) {
+            out[where[next]] += escapes[next] * scale;
+        }
     }
-    const int64_t *where = positions.data;
-    int fits = is_symbol_width(bits) && symbols.count == symbol_bytes(out.count, bits) &&
-               positions.count == escapes.count && covers(steps, out.count);
-    for (Size i = 0; i < positions.count; i++) fits &= 0 <= where[i] && where[i] < out.count;
-    if (!fits) return refuse("the symbols, positions or steps do not fit the vector");
+    grid->next_escape = next;
+}
+
+/* Tile by tile, so that `out` comes from memory once, however many neighbors there are. */
+KERNEL(add_grids) {
+    Array out;
+    PyObject *list;
+    if (!PyArg_ParseTuple(args, "O&O!", floats, &out, &PyList_Type, &list)) return NULL;
+    const Size length = PyList_Size(list);
+    Grid *grids = calloc(length + 1, sizeof *grids);
+    if (!grids) return PyErr_NoMemory();
+    for (Size i = 0; i < length; i++) {
+        if (!read_grid(PyList_GetItem(list, i), out.count, &grids[i])) return free(grids), NULL;
+    }
     Py_BEGIN_ALLOW_THREADS
-    add_pieces(out.data, symbols.data, bits, steps, weight, out.count);
-    for (Size i = 0; i < positions.count; i++) {
-        seek(&steps, where[i], out.count);
-        ((float *)out.data)[where[i]] += ((float *)escapes.data)[i] * (float)(weight * steps.step);
+    for (Size at = 0; at < out.count; at += TILE) {
+        const Size stop = smaller(at + TILE, out.count);
+        for (Size i = 0; i < length; i++) add_range(out.data, &grids[i], at, stop);
     }
     Py_END_ALLOW_THREADS
+    free(grids);
     return none();
 }

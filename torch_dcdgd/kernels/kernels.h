@@ -35,7 +35,7 @@ KERNEL(subtract);
 KERNEL(advance);
 KERNEL(rounding_noise);
 KERNEL(round_to_symbols);
-KERNEL(add_symbols);
+KERNEL(add_grids);
 KERNEL(best_candidate);
 KERNEL(find_steps);
 KERNEL(round_to_codes);

@@ -10,7 +10,7 @@ static PyMethodDef functions[] = {
     FUNCTION(advance),
     FUNCTION(rounding_noise),
     FUNCTION(round_to_symbols),
-    FUNCTION(add_symbols),
+    FUNCTION(add_grids),
     FUNCTION(best_candidate),
     FUNCTION(find_steps),
     FUNCTION(round_to_codes),
