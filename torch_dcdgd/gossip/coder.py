@@ -92,4 +92,8 @@ class Coder:
         if isinstance(term, Tensor):
             out.add_(term, alpha=weight)
         else:
-            self._codec.accumulate(out, [(weight, term)])
+            self.add_parsed(out, [(weight, term)])
+
+    def add_parsed(self, out: Tensor, terms: list[tuple[float, object]]) -> None:
+        """Several at once take one pass."""
+        self._codec.accumulate(out, terms)

@@ -209,8 +209,9 @@ class Exchange:
 
     def add(self, replies: Replies, out: Tensor) -> None:
         """out += sum_j W_ij c_j, over the neighbors"""
-        for weight, term in (*replies.compressed, *replies.lossless):
-            self.coder.add(out, weight, term)
+        self.coder.add_parsed(out, replies.compressed)
+        for weight, vector in replies.lossless:
+            self.coder.add(out, weight, vector)
 
     def add_replies(self, block: Block, out: Tensor) -> None:
         if replies := self.take_replies(block):
@@ -223,8 +224,7 @@ class Exchange:
             own, _ = self.coder.read(block, Kind.STEP, replies.own.payload)
             terms.append((1 - self.total_weight(block.dtype), own))
         move = block.scratch.zero_()
-        for weight, term in terms:
-            self.coder.add(move, scale * weight, term)
+        self.coder.add_parsed(move, [(scale * weight, parsed) for weight, parsed in terms])
         return move
 
     def state(self) -> dict[str, Any]:
