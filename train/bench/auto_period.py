@@ -79,7 +79,8 @@ def _compare(shapes: list[tuple[int, ...]], rank: int, host: Host) -> dict[str, 
 
 
 def _follow(shapes: list[tuple[int, ...]], rank: int, host: Host) -> dict[str, float]:
-    loop, result = Loop(shapes), {}
+    loop = Loop(shapes)
+    result: dict[str, float] = {}
     with loop.wrapper(period="auto") as optimizer:
         for name, megabits in (("at first", 100), ("slowed", 25), ("restored", 100)):
             limit_rate(host, megabits)
