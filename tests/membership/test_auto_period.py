@@ -138,24 +138,21 @@ def test_a_joiner_takes_the_period_and_a_loss_keeps_it():
     assert len({outcomes[rank][1].period for rank in stats.live_ranks}) == 1
 
 
-def test_a_checkpoint_keeps_the_period_and_needs_no_key_frames(caplog):
+def test_a_checkpoint_keeps_the_period_and_needs_no_key_frames(caplog, tmp_path):
     def job(rank):
-        first = Job(rank, period="auto")
-        first.run(60)
-        saved, weight = first.optimizer.state_dict(), first.weight.detach().clone()
-        period = first.optimizer.stats.period
-        first.run(5)
-        expected = first.weight.detach().clone()
-        first.optimizer.close()
-        second = Job(rank, period="auto")
-        second.optimizer.load_state_dict(saved)
-        second.weight.data.copy_(weight)
-        for _ in range(60):
-            torch.randn(SIZE, generator=second.noise)
-        second.run(5)
-        assert second.optimizer.stats.period == period == 1
-        assert torch.equal(second.weight, expected)
-        second.optimizer.close()
+        ends = []
+        for is_resumed in (False, True):
+            job = Job(rank, period="auto", exact=True)
+            parts = {"weight": job.weight, "optimizer": job.optimizer, "noise": job.noise}
+            assert dcdgd.load(tmp_path, **parts) == is_resumed
+            for _ in range(0 if is_resumed else 6):
+                job.run(10)
+                dcdgd.save(tmp_path, **parts)
+            assert job.optimizer.stats.period == 1
+            job.run(5)
+            ends.append(job.weight.detach().clone())
+            job.optimizer.close()
+        assert torch.equal(*ends)
 
     with caplog.at_level(logging.INFO, "torch_dcdgd"):
         dcdgd.simulate(job, 3)

@@ -73,6 +73,8 @@ class Writer:
 
     def _lag(self, gossip: dict[str, Any]) -> int:
         """No rank is more steps behind. Lost links can stretch any graph into a line."""
+        if "lead" in gossip:  # of a fitted period
+            return gossip["lead"]
         values = sum(block.numel() for block in gossip["buffers"]["public"])
         empty_slices = max(0, gossip["owner"]["period"] - values)
         return (self.run.world_size - 1) * (gossip["owner"]["delay"] + 1 + empty_slices)

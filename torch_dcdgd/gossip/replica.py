@@ -348,6 +348,7 @@ class Replica:
             "seed": self._exchange.coder.seed,
             **self._traffic.state(),
             **self.timetable.state(),
+            **({} if self.settings.period else {"lead": self.greatest_lead()}),
             **self._state.state(),
             **self._exchange.state(),
             **self._edits.state(),

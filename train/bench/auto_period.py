@@ -22,7 +22,7 @@ HOSTS, COMPUTE_SECONDS = 3, 0.2
 HIDDEN = 1.1  # a step over compute alone
 LINKS = [Link(f"{rate} Mbit/s", rate) for rate in (10, 50, 200, 1000)]
 LINKS.append(Link("20 Mbit/s, 100 ms", 20, 100))
-_CHANGE = "100 to 25 Mbit/s and back"
+_CHANGE = "100 to 10 Mbit/s and back"
 _SETTLING_STEPS, _STEADY_STEPS, _FIXED_STEPS, _FOLLOWING_STEPS = 45, 30, 16, 80
 
 
@@ -82,7 +82,7 @@ def _follow(shapes: list[tuple[int, ...]], rank: int, host: Host) -> dict[str, f
     loop = Loop(shapes)
     result: dict[str, float] = {}
     with loop.wrapper(period="auto") as optimizer:
-        for name, megabits in (("at first", 100), ("slowed", 25), ("restored", 100)):
+        for name, megabits in (("at first", 100), ("slowed", 10), ("restored", 100)):
             limit_rate(host, megabits)
             loop.pace(optimizer, _FOLLOWING_STEPS if result else _SETTLING_STEPS)
             result[f"{name}: steady step"] = loop.pace(optimizer, _FIXED_STEPS)
