@@ -78,7 +78,7 @@ def test_missing_tools_are_named(monkeypatch, tmp_path):
     monkeypatch.setattr("sys.platform", "linux")
     monkeypatch.setenv("PATH", str(tmp_path))
     with (
-        pytest.raises(NetworkUnavailableError, match=r"iproute2.*vde-wirefilter"),
+        pytest.raises(NetworkUnavailableError, match="iproute2 util-linux"),
         network(2, round_trip_ms=1),
     ):
         pass

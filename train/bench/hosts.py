@@ -1,4 +1,4 @@
-"""Test hosts on one machine: network namespaces on a bridge, with an optional rate and latency.
+"""Test hosts on one machine: network namespaces on a switch, with an optional rate and latency.
 
     with network(4, megabits=20, round_trip_ms=50) as hosts:
         subprocess.run([*hosts[0].prefix, "ip", "address"])
@@ -12,8 +12,6 @@ import os
 import shutil
 import subprocess
 import sys
-import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -23,9 +21,9 @@ INTERFACE = "uplink"
 _SUBNET = "10.77.0"
 _CLONE_NEWNET = 0x40000000
 _FRAME_BYTES = 1514
+_OFFLOAD_BYTES = 64 << 10
 _TIMEOUT_SECONDS = 60
 _PACKAGES = {"unshare": "util-linux", "nsenter": "util-linux", "ip": "iproute2", "tc": "iproute2"}
-_DELAY_PACKAGES = {"vde_switch": "vde-switch", "wirefilter": "vde-wirefilter"}
 
 
 class NetworkUnavailableError(RuntimeError):
@@ -92,8 +90,7 @@ def missing_requirement(*, delay: bool = False) -> str | None:
     """Say what this machine lacks for `network`, or return None. Tests skip with the answer."""
     if sys.platform != "linux":
         return "test hosts need Linux network namespaces"
-    tools = _PACKAGES | (_DELAY_PACKAGES if delay else {})
-    if packages := sorted({package for tool, package in tools.items() if not shutil.which(tool)}):
+    if packages := sorted({name for tool, name in _PACKAGES.items() if not shutil.which(tool)}):
         return f"test hosts need root and, on the PATH: apt-get install {' '.join(packages)}"
     probe = subprocess.run(
         ["unshare", "--net", "true"], capture_output=True, timeout=_TIMEOUT_SECONDS
@@ -120,36 +117,37 @@ def network(
         raise NetworkUnavailableError(problem)
     with ExitStack() as cleanup:
         switch = Namespace(_hold_namespace(cleanup))
-        _ip(switch, "link add hub up type bridge")
         hosts = [Host(_hold_namespace(cleanup), f"{_SUBNET}.{i + 1}") for i in range(count)]
-        for index, host in enumerate(hosts):
-            port = f"port{index}"
-            _plug_in(host, switch, port, hosts)
+        if round_trip_ms > 0:
+            _join_with_delay(switch, hosts, round_trip_ms / 2000, cleanup)
+        else:
+            _join_by_bridge(switch, hosts)
+        for host in hosts:
+            _configure(host, hosts)
             if megabits is not None:
                 limit_rate(host, megabits)
-            if round_trip_ms > 0:
-                # A round trip crosses two hosts' links, each of them twice.
-                port = _delay(switch, port, round_trip_ms / 4, cleanup)
-            _ip(switch, f"link set {port} master hub up")
         yield hosts
 
 
-def _start(command: list[str], cleanup: ExitStack, stdout: int) -> subprocess.Popen[bytes]:
-    """Start a helper that ends at cleanup, or when this process dies and its input closes."""
+def _start(command: list[str], cleanup: ExitStack, failure: str) -> int:
+    """Start a helper that ends at cleanup, or when this process dies and its input closes.
+
+    Returns its process id, once it has printed a line.
+    """
     process = subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=stdout, stderr=subprocess.DEVNULL
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     )
     cleanup.enter_context(process)
     cleanup.callback(process.kill)
-    return process
+    if process.stdout is None or not process.stdout.readline():
+        raise NetworkUnavailableError(failure)
+    return process.pid
 
 
 def _hold_namespace(cleanup: ExitStack) -> int:
-    holder = _start(["unshare", "--net", "sh", "-c", "echo; exec cat"], cleanup, subprocess.PIPE)
     # Until it speaks, the holder may still be in the machine's own namespace.
-    if holder.stdout is None or not holder.stdout.readline():
-        raise NetworkUnavailableError("`unshare --net` could not make another namespace")
-    return holder.pid
+    holder = ["unshare", "--net", "sh", "-c", "echo; exec cat"]
+    return _start(holder, cleanup, "`unshare --net` could not make another namespace")
 
 
 def _ip(namespace: Namespace, *commands: str) -> None:
@@ -160,8 +158,29 @@ def _mac(host: Host) -> str:
     return "02:00:" + ":".join(f"{int(part):02x}" for part in host.address.split("."))
 
 
-def _plug_in(host: Host, switch: Namespace, port: str, hosts: list[Host]) -> None:
-    _ip(switch, f"link add {port} type veth peer name {INTERFACE} netns {host.holder_pid}")
+def _join_by_bridge(switch: Namespace, hosts: list[Host]) -> None:
+    _ip(switch, "link add hub up type bridge")
+    for index, host in enumerate(hosts):
+        _ip(
+            switch,
+            f"link add port{index} type veth peer name {INTERFACE} netns {host.holder_pid}",
+            f"link set port{index} master hub up",
+        )
+
+
+def _join_with_delay(
+    switch: Namespace, hosts: list[Host], seconds: float, cleanup: ExitStack
+) -> None:
+    program = [sys.executable, "-I", str(Path(__file__).with_name("delay_switch.py"))]
+    taps = [f"tap{index}={_mac(host)}" for index, host in enumerate(hosts)]
+    command = [*switch.prefix, *program, str(seconds), *taps]
+    _start(command, cleanup, "the delaying switch could not make its tap devices")
+    for index, host in enumerate(hosts):
+        # The long queue loses no frame while the switch waits for a core.
+        _ip(switch, f"link set tap{index} netns {host.holder_pid} name {INTERFACE} txqlen 10000")
+
+
+def _configure(host: Host, hosts: list[Host]) -> None:
     _ip(
         host,
         "link set lo up",
@@ -180,35 +199,8 @@ def limit_rate(host: Host, megabits: float) -> None:
     burst = max(3 * _FRAME_BYTES, round(megabits * 125))
     shape = f"rate {megabits}mbit burst {burst} latency 200ms"
     host.run("tc", *f"qdisc replace dev {INTERFACE} root tbf {shape}".split())
+    if _OFFLOAD_BYTES // 2 < burst < 2 * _OFFLOAD_BYTES:
+        # The bucket would cut a larger segment into frames, and each costs CPU time.
+        _ip(host, f"link set {INTERFACE} gso_max_size {burst // 2}")
     # Kernels differ in their default congestion control, and figures should not.
     _ip(host, f"route replace {_SUBNET}.0/24 dev {INTERFACE} congctl cubic")
-
-
-def _delay(switch: Namespace, port: str, milliseconds: float, cleanup: ExitStack) -> str:
-    """Pass `port` through wirefilter, which needs no netem in the kernel. Return the new port."""
-    near, far, bridge = f"{port}near", f"{port}far", f"{port}bridge"
-    _ip(
-        switch,
-        f"link add {bridge} up type bridge",
-        f"tuntap add {near} mode tap",
-        f"tuntap add {far} mode tap",
-        f"link set {near} master {bridge} up",
-        f"link set {port} master {bridge} up",
-        f"link set {far} up",
-    )
-    sockets = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / "vde"
-    hub = ["vde_switch", "--hub", "--tap", near, "--sock", str(sockets)]
-    _start([*switch.prefix, *hub], cleanup, subprocess.DEVNULL)
-    _await_carrier(switch, near, "vde_switch")
-    wire = ["wirefilter", "-v", f"{sockets}:tap://{far}", "-d", str(milliseconds)]
-    _start([*switch.prefix, *wire], cleanup, subprocess.DEVNULL)
-    _await_carrier(switch, far, "wirefilter")
-    return far
-
-
-def _await_carrier(switch: Namespace, tap: str, program: str) -> None:
-    deadline = time.monotonic() + _TIMEOUT_SECONDS
-    while "LOWER_UP" not in switch.run("ip", "link", "show", tap):
-        if time.monotonic() > deadline:
-            raise NetworkUnavailableError(f"{program} did not open its tap device")
-        time.sleep(0.01)
