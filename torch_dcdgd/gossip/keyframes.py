@@ -1,7 +1,8 @@
 """Key frames: neighbors swap their parameters losslessly, and rebuild the pull from them."""
 
-from ..transport.network import VECTOR_WINDOW, Network
-from ..transport.payloads import chunks, receive_vectors, require_finite, send_vector, swap_number
+from ..transport.network import Network
+from ..transport.payloads import chunks, require_finite, swap_number
+from ..transport.transfer import Move, Transfer
 from ..weights.tensors import checksum
 from .exchange import Exchange
 from .state import GossipState
@@ -17,17 +18,22 @@ def rebuild_pull(state: GossipState, exchange: Exchange, network: Network) -> No
 
     publics, pulls = list(chunks(state.public)), list(chunks(state.pull))
     shares = {rank: list(chunks(share)) for rank, share in state.shares.kept.items()}
-    lead = VECTOR_WINDOW // 2  # sending ahead hides the round trip
-    for public in publics[:lead]:
-        send_vector(network, differing, public)
+    transfer = Transfer(network, "Swapping key frames", state.public)
+    send, receive, sent = Move((), differing), Move(differing, ()), 0
     for index, (public, pull) in enumerate(zip(publics, pulls, strict=True)):
-        for rank, vector in receive_vectors(network, differing, public).items():
+        # A lead of half a window covers the way there, and the neighbor's lead the way back.
+        while sent < min(index + transfer.window(differing) // 2, len(publics)):
+            if sent > index and transfer.choose([send, receive]) is receive:
+                break
+            transfer.send(differing, publics[sent])
+            sent += 1
+        for rank, vector in transfer.receive(differing, public).items():
             with network.blaming(rank):
                 require_finite(vector)
             distance, weight = vector - public, exchange.weights[pull.dtype][rank]
             pull.add_(distance, alpha=weight)
             if rank in shares:
                 shares[rank][index].add_(distance, alpha=weight)
-        if index + lead < len(publics):
-            send_vector(network, differing, publics[index + lead])
+        transfer.progress.advance(public.nbytes)
+    transfer.finish()
     exchange.restart(own, theirs)

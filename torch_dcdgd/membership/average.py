@@ -43,7 +43,7 @@ def compute_average(tree: Tree, replica: Replica, extras: list[Flat]) -> Callabl
     differing = [flat for flat, (low, high) in zip(extras, ranges, strict=True) if low != high]
     copies = [flat.vector.clone() for flat in differing]
     tree.average([*vectors, *(copy for copy in copies if copy.is_floating_point())])
-    tree.broadcast([copy for copy in copies if not copy.is_floating_point()])
+    tree.broadcast([copy for copy in copies if not copy.is_floating_point()], "Copying buffers")
 
     def commit() -> None:
         with torch.inference_mode():  # a buffer made during evaluation allows no other write

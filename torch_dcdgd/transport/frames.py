@@ -1,11 +1,12 @@
 """Messages cut into checked frames, and put together again. See docs/reference/formats.md."""
 
-import mmap
 import struct
 import zlib
 from collections.abc import Iterable, Mapping
 from enum import IntEnum
 from typing import NamedTuple
+
+from .buffers import free_spares, lazy_buffer, reused_buffer
 
 VERSION = 4
 _FIELDS = struct.Struct("<BBHI")  # version, kind, sequence number, body length
@@ -13,6 +14,7 @@ _CHECKSUM = struct.Struct("<I")
 HEADER_BYTES = _FIELDS.size + _CHECKSUM.size
 FRAME_BYTES = 128 << 10
 _SEQUENCE_SPAN = 1 << 16
+_HEAP_BYTES = 32 << 10  # the heap hands longer messages' pages back, and faults them in again
 
 Buffer = bytes | bytearray | memoryview
 
@@ -53,11 +55,6 @@ class Message(NamedTuple):
     payload: Buffer
     checksum: int
     wire_bytes: int
-
-
-def lazy_buffer(size: int) -> mmap.mmap:
-    """Takes memory only as it is written, and returns it when freed, which the heap may not."""
-    return mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
 
 
 def stated_length(frame: memoryview) -> int:
@@ -118,7 +115,7 @@ class FrameReader:
         self._start_message()
 
     def _start_message(self) -> None:
-        self._parts: mmap.mmap | None = None
+        self._parts: memoryview | None = None
         self._length = self._checksum = self._wire_bytes = 0
 
     def feed(self, frame: memoryview) -> Message | None:
@@ -150,18 +147,27 @@ class FrameReader:
                 f"a frame was repeated or out of order: {sequence} came, {self._sequence} was due"
             )
         self._sequence = (sequence + 1) % _SEQUENCE_SPAN
-        self._length += length
         self._checksum = chain(body_checksum, self._checksum)
         self._wire_bytes += HEADER_BYTES + length
-        if kind is Kind.PART and self._parts is None:
-            self._parts = lazy_buffer(limit)
-        if self._parts is None:
+        if self._parts is None and kind is not Kind.PART and length <= _HEAP_BYTES:
             payload: Buffer = bytearray(body)
         else:
-            self._parts.write(body)
-            payload = memoryview(self._parts)[: self._length]
+            payload = self._append(body, limit)
         if kind is Kind.PART:
             return None
+        if kind in (Kind.ALIVE, Kind.BYE):  # the link is idle
+            free_spares()
         message = Message(kind, payload, self._checksum, self._wire_bytes)
         self._start_message()
         return message
+
+    def _append(self, body: memoryview, limit: int) -> memoryview:
+        """Returns the message so far."""
+        start, self._length = self._length, self._length + len(body)
+        parts = reused_buffer() if self._parts is None else self._parts
+        if self._length > len(parts):
+            shorter, parts = parts, memoryview(lazy_buffer(limit))
+            parts[:start] = shorter[:start]
+        parts[start : self._length] = body
+        self._parts = parts
+        return parts[: self._length]

@@ -22,8 +22,8 @@ from .outbox import Outbox
 from .peer import Arrival, Peer
 from .watch import Watch
 
-VECTOR_BYTES = 256 << 10
-VECTOR_WINDOW = 8
+VECTOR_BYTES = 255 << 10  # fits two frames
+VECTOR_WINDOW, VECTOR_WIDEST_WINDOW = 8, 64
 _CONTROL_BYTES = 1 << 20
 ABORT_BYTES = 1024
 HASTY_EXIT_SECONDS = 2.0
@@ -60,7 +60,7 @@ class Network:
     def __init__(
         self, fabric: Fabric, neighbors: Iterable[int], epoch: Hashable, watch: Watch
     ) -> None:
-        self.rank = fabric.rank
+        self.rank, self.now = fabric.rank, fabric.now
         self.has_left = False
         self.times_messages = False  # whether neighbors can measure the link by this rank's steps
         self._fabric, self._epoch, self._watch = fabric, epoch, watch
@@ -84,8 +84,8 @@ class Network:
         }
         self._queue_limits = {
             Kind.STEP: 0,
-            Kind.VECTOR: VECTOR_WINDOW,
-            Kind.CREDIT: VECTOR_WINDOW,
+            Kind.VECTOR: VECTOR_WIDEST_WINDOW,
+            Kind.CREDIT: VECTOR_WIDEST_WINDOW,
             Kind.NOTE: 4,
             Kind.VOTE: 2,
         }
@@ -217,12 +217,32 @@ class Network:
             presence.waiting, presence.last_active = False, self._fabric.now()
             self.meter.count_wait([p.rank for p in missing], presence.last_active - started)
 
-    def take_credit(self, ranks: Collection[int]) -> None:
-        """Waits while a receiver is a window of vectors behind, which bounds the memory of both."""
-        full = [rank for rank in ranks if self.peers[rank].vectors_unconfirmed == VECTOR_WINDOW]
-        self.receive(full, Kind.CREDIT)
-        for rank in set(ranks) - set(full):
-            self.peers[rank].vectors_unconfirmed += 1
+    def wait_for_any(self, choices: list[list[tuple[int, Kind]]]) -> int:
+        """The index of the first choice whose messages have all come. It takes none of them."""
+        self.stay_alive()
+        while True:
+            with self._fabric.monitor:
+                lacking = [
+                    [rank for rank, kind in choice if not self.peers[rank].queue(self._epoch, kind)]
+                    for choice in choices
+                ]
+                if not all(lacking) and self.supervisor.failure is None:
+                    return lacking.index([])
+                missing = [self.peers[rank] for rank in sorted(set().union(*lacking))]
+                if (chore := self.supervisor.find_chore(missing)) is None:
+                    self._pause(missing)
+                    continue
+            chore()
+
+    def take_credit(self, rank: int) -> float:
+        """Wait for this rank's next credit, and return when it came."""
+        self.wait_for_any([[(rank, Kind.CREDIT)]])
+        with self._fabric.monitor:
+            queue = self.peers[rank].queue(self._epoch, Kind.CREDIT)
+            _, came_at = queue[0]
+            self._take({rank: queue}, Kind.CREDIT)
+            self.peers[rank].vectors_unconfirmed -= 1
+        return came_at
 
     def messages_behind(self) -> int:
         """How many more step messages than this rank any neighbor has sent in this epoch."""

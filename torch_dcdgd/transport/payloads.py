@@ -1,4 +1,4 @@
-"""Messages other than steps: vectors of raw values, with flow control, and notes of integers."""
+"""Messages other than steps: vectors of raw values, and notes of integers."""
 
 import json
 from collections.abc import Collection, Iterable, Iterator
@@ -31,21 +31,6 @@ def chunks(vectors: Iterable[Tensor]) -> Iterator[Tensor]:
     for vector in vectors:
         if vector.numel():
             yield from vector.split(VECTOR_BYTES // vector.element_size())
-
-
-def send_vector(network: Network, ranks: Collection[int], chunk: Tensor) -> None:
-    network.take_credit(ranks)
-    if ranks:
-        network.send(ranks, Kind.VECTOR, bytearray(host_bytes(chunk)))
-
-
-def receive_vectors(network: Network, ranks: Collection[int], like: Tensor) -> dict[int, Tensor]:
-    vectors = {}
-    for rank, message in network.receive(ranks, Kind.VECTOR).items():
-        with network.blaming(rank):
-            vectors[rank] = read_vector(message.payload, like)
-    network.send(ranks, Kind.CREDIT)
-    return vectors
 
 
 def pack_integers(numbers: list[int]) -> bytes:

@@ -1,6 +1,7 @@
 """The size of a link's send buffer in the kernel, which must hold a round trip of data."""
 
 import contextlib
+import os
 import socket
 from pathlib import Path
 
@@ -19,3 +20,9 @@ def send_buffer_request() -> int | None:
         if probe.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF) > tuned:
             return _WANTED_BYTES
     return None
+
+
+def widen_send_buffer(descriptor: int) -> None:
+    if request := send_buffer_request():
+        with contextlib.suppress(OSError), socket.socket(fileno=os.dup(descriptor)) as copy:
+            copy.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, request)

@@ -11,6 +11,7 @@ import torch.distributed as dist
 
 from ..fabric import OnClose, OnFrame
 from ..process import this_process
+from ..send_buffer import widen_send_buffer
 from ..threads import ThreadTimer, collective_of, new_threads_do_not_preempt
 from .connect import connect_pair
 from .forks import new_connections_stay_private
@@ -56,9 +57,11 @@ class GlooFabric:
     def connect(
         self, peer: int, session: str, timeout: float, on_frame: OnFrame, on_close: OnClose
     ) -> GlooLink:
-        with new_threads_do_not_preempt(), new_connections_stay_private():
+        with new_threads_do_not_preempt(), new_connections_stay_private() as descriptors:
             group = connect_pair(self.store, self.rank, peer, session, timeout)
             link = GlooLink(group, self._process.lock, on_frame, on_close)
+        for descriptor in descriptors:
+            widen_send_buffer(descriptor)
         self._process.end_at_exit(link)
         return link
 

@@ -15,12 +15,15 @@ _private: set[Socket] = set()
 
 
 @contextlib.contextmanager
-def new_connections_stay_private() -> Iterator[None]:
-    before = open_sockets()
-    yield
+def new_connections_stay_private() -> Iterator[list[int]]:
+    """The list holds their descriptors once the block has ended."""
+    before, descriptors = open_sockets(), list[int]()
+    yield descriptors
     after = open_sockets()
+    connections = [found for found in after - before if _is_network_connection(found[0])]
     _private.intersection_update(after)
-    _private.update(found for found in after - before if _is_network_connection(found[0]))
+    _private.update(connections)
+    descriptors += (descriptor for descriptor, _ in connections)
 
 
 def _is_network_connection(descriptor: int) -> bool:

@@ -4,6 +4,9 @@ When a connection breaks, gloo wakes those who wait for messages that have not b
 one that is half sent or half read. So nothing here waits for a long message. A long frame's body
 goes first, and its header follows as a short message: once that has come, so has the body. Sends
 are never awaited, but freed by the other end's receipts.
+
+A long link gets more posted receives. A short and busy one keeps their pages instead. A posted
+buffer's pages cannot be given back safely, so once idle it asks for empty bodies to use them up.
 """
 
 import contextlib
@@ -13,26 +16,29 @@ import threading
 import time
 from collections import deque
 from datetime import timedelta
-from typing import Any
 
 import torch
 import torch.distributed as dist
 
+from ..buffers import lazy_buffer
 from ..fabric import OnClose, OnFrame
-from ..frames import FRAME_BYTES, HEADER_BYTES, Buffer, lazy_buffer, stated_length
+from ..frames import FRAME_BYTES, HEADER_BYTES, Buffer, stated_length
+from ..window import Window
+from .receives import Group, Receives
 
 # Linux's gloo fills a posted buffer with a shorter message. Elsewhere sizes must match exactly,
 # so frames are padded, and therefore all short.
 PAD_FRAMES = sys.platform != "linux"
-_RECEIVE_WINDOW_BYTES = 2 << 20  # a send moves only into a receive that is already posted
-_RECEIPT_MESSAGES, _RECEIPT_BYTES = 32, 256 << 10  # one is due after this many of either
+_LEAST_POSTED_BYTES, _MOST_POSTED_BYTES = 2 << 20, 16 << 20
+# A receipt is due after this many messages, or after both this many bytes and seconds.
+_RECEIPT_MESSAGES, _RECEIPT_BYTES, _RECEIPT_SECONDS = 32, 256 << 10, 0.1
+_PROMPT_RECEIPTS = 4  # the first ones answer each other at once, which times the round trip
+_BUSY_SECONDS = 0.5  # a buffer that was filled within this time keeps its pages
+_IDLE_SECONDS = 2.0
 _SHORT_TAG, _UNUSED_TAG, _BODY_TAG = 0, 1, 2
-_FRAME, _HEADER, _RECEIPT = b"F", b"H", b"R"  # the first byte of a short message
+# The first byte of a short message:
+_FRAME, _HEADER, _RECEIPT, _SWEEP, _EMPTY = b"F", b"H", b"R", b"S", b"E"
 _DRAIN_SECONDS = 0.5  # to read what had arrived before the connection broke
-# Silence is judged by the waiting rank, which then ends the background wait with close().
-_UNTIL_CLOSED = timedelta(days=3650)
-
-Group = Any  # a ProcessGroupGloo, whose type stub lacks send and recv
 
 
 def frame_bytes() -> int:
@@ -43,35 +49,6 @@ def _short_bytes() -> int:
     return 4 << 10 if PAD_FRAMES else 1 << 10
 
 
-class _Receives:
-    """Posted buffers for the messages of one tag, which land at `offset`."""
-
-    def __init__(self, group: Group, tag: int, count: int, size: int, offset: int = 0) -> None:
-        self._group, self._tag = group, tag
-        self._posted: deque[tuple[dist.Work, mmap.mmap, list[torch.Tensor]]] = deque()
-        for _ in range(count):
-            memory = lazy_buffer(size)
-            self._post(memory, [torch.frombuffer(memory, dtype=torch.uint8, offset=offset)])
-
-    def _post(self, memory: mmap.mmap, tensors: list[torch.Tensor]) -> None:
-        work = self._group.recv(tensors, 1 - self._group.rank(), self._tag)
-        self._posted.append((work, memory, tensors))
-
-    def wait(self) -> mmap.mmap:
-        """The next message, valid until `recycle`. A RuntimeError means a closed connection."""
-        if not self._posted:
-            raise RuntimeError("no receive could be posted")
-        work, memory, _ = self._posted[0]
-        work.wait(_UNTIL_CLOSED)
-        return memory
-
-    def recycle(self) -> None:
-        _, memory, tensors = self._posted.popleft()
-        # After the peer has gone, messages that had already arrived must still be read.
-        with contextlib.suppress(RuntimeError):
-            self._post(memory, tensors)
-
-
 class GlooLink:
     def __init__(
         self, group: Group, lock: "threading.RLock", on_frame: OnFrame, on_close: OnClose
@@ -80,12 +57,15 @@ class GlooLink:
         self._group: Group | None = group
         self._other = 1 - group.rank()
         self._lock, self._on_frame, self._on_close = lock, on_frame, on_close
-        self._unconfirmed: deque[list[tuple[dist.Work, torch.Tensor]]] = deque()
+        self._unconfirmed: deque[tuple[float, list[tuple[dist.Work, torch.Tensor]]]] = deque()
         self._broken_since: float | None = None
-        # With as many buffers for bodies as for headers, no header can overtake its body.
-        count = _RECEIVE_WINDOW_BYTES // frame_bytes()
-        bodies = _Receives(group, _BODY_TAG, count * (not PAD_FRAMES), FRAME_BYTES, HEADER_BYTES)
-        shorts = _Receives(group, _SHORT_TAG, count, _short_bytes())
+        self._fewest = _LEAST_POSTED_BYTES // frame_bytes()
+        self._window = Window(self._fewest, _MOST_POSTED_BYTES // frame_bytes())
+        self._pages_kept_at: float | None = None
+        shorts = Receives(group, _SHORT_TAG, lambda: bytearray(_short_bytes()))
+        bodies = Receives(group, _BODY_TAG, lambda: lazy_buffer(FRAME_BYTES), HEADER_BYTES)
+        self._post(shorts, bodies, time.monotonic())
+        self._send([_RECEIPT, b"\0"])
         self.thread = threading.Thread(
             target=self._receive, args=(shorts, bodies), name="dcdgd-link", daemon=True
         )
@@ -103,7 +83,8 @@ class GlooLink:
         with self._lock:
             if (group := self._group) is None:
                 return
-            self._unconfirmed.append(sends := [])
+            sends: list[tuple[dist.Work, torch.Tensor]] = []
+            self._unconfirmed.append((time.monotonic(), sends))
             try:
                 for message, tag in [*messages, (short, _SHORT_TAG)]:
                     tensor = torch.frombuffer(message, dtype=torch.uint8)
@@ -126,16 +107,32 @@ class GlooLink:
     def join(self, seconds: float) -> None:
         self.thread.join(seconds)
 
-    def _receive(self, shorts: _Receives, bodies: _Receives) -> None:
+    def _post(self, shorts: Receives[bytearray], bodies: Receives[mmap.mmap], now: float) -> None:
+        # With bodies posted first, and at least as many, no header can overtake its body.
+        bodies.top_up(0 if PAD_FRAMES else self._window.size, now)
+        shorts.top_up(self._window.size, now)
+
+    def _receive(self, shorts: Receives[bytearray], bodies: Receives[mmap.mmap]) -> None:
         messages = size = 0  # since the last receipt
+        receipts, receipt_at = 0, 0.0
         try:
             while True:  # bounded: ends with the connection
-                size += self._read(memoryview(shorts.wait()), bodies)
-                shorts.recycle()
+                short, _ = shorts.take()
+                now = time.monotonic()
+                size += self._read(memoryview(short), bodies, now)
+                self._window.note_arrival(now)
+                self._post(shorts, bodies, now)
                 messages += 1
-                if messages >= _RECEIPT_MESSAGES or size >= _RECEIPT_BYTES:
+                if (
+                    receipts < _PROMPT_RECEIPTS
+                    or messages >= _RECEIPT_MESSAGES
+                    or (size >= _RECEIPT_BYTES and now - receipt_at >= _RECEIPT_SECONDS)
+                ):
                     self._send([_RECEIPT, bytes([messages])])
-                    messages = size = 0
+                    messages, size, receipts, receipt_at = 0, 0, receipts + 1, now
+                if self._pages_kept_at is not None and now - self._pages_kept_at > _IDLE_SECONDS:
+                    self._pages_kept_at = None
+                    self._send([_SWEEP])
         except RuntimeError:
             pass  # gloo's only word for a closed connection
         finally:
@@ -143,23 +140,38 @@ class GlooLink:
             self._unconfirmed.clear()
             self._on_close()
 
-    def _read(self, short: memoryview, bodies: _Receives) -> int:
+    def _read(self, short: memoryview, bodies: Receives[mmap.mmap], now: float) -> int:
         """Act on one short message. Returns the length of the body that came with it."""
-        if short[:1] == _RECEIPT:
-            with self._lock:
-                for _ in range(min(short[1], len(self._unconfirmed))):
-                    self._unconfirmed.popleft()
-                self.frames_delivered += short[1]
-        elif short[:1] != _HEADER:
-            self._on_frame(short[1:])
-        else:
-            memory = bodies.wait()
+        letter = short[:1]
+        if letter == _HEADER:
+            memory, posted_at = bodies.take()
             memory[:HEADER_BYTES] = short[1 : 1 + HEADER_BYTES]
             self._on_frame(memoryview(memory))
-            # Give a long frame's pages back, so that a neighbor costs little beyond its messages.
-            if (length := stated_length(short[1:])) > FRAME_BYTES // 2 and sys.platform == "linux":
-                with contextlib.suppress(OSError):  # refused if the process has locked its memory
-                    memory.madvise(mmap.MADV_DONTNEED)
-            bodies.recycle()
-            return length
+            if len(bodies) < self._fewest and now - posted_at < _BUSY_SECONDS:
+                self._pages_kept_at = now
+            else:
+                _free_pages(memory)
+            return stated_length(short[1:])
+        if letter == _RECEIPT:
+            self._confirm(short[1], now)
+        elif letter == _SWEEP:
+            for _ in range(self._fewest):
+                self._send([_EMPTY], bytearray(1))
+        elif letter == _EMPTY:
+            _free_pages(bodies.take()[0])
+        else:
+            self._on_frame(short[1:])
         return 0
+
+    def _confirm(self, count: int, now: float) -> None:
+        with self._lock:
+            for _ in range(min(count, len(self._unconfirmed))):
+                sent_at, _ = self._unconfirmed.popleft()
+                self._window.note_round_trip(now - sent_at)
+            self.frames_delivered += count
+
+
+def _free_pages(memory: mmap.mmap) -> None:
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):  # refused if the process has locked its memory
+            memory.madvise(mmap.MADV_DONTNEED)

@@ -1,5 +1,6 @@
 """The settings that listening and dialing sockets share."""
 
+from ..send_buffer import send_buffer_request
 from .envelope import MOST_WIRE_BYTES
 from .library import ZmqSocket
 from .loop import Loop
@@ -16,6 +17,8 @@ def link_socket(loop: Loop, kind: int) -> ZmqSocket:
     # The protocol above bounds what is in flight. A limit here would drop frames.
     made.set(zmq.SNDHWM, 0)
     made.set(zmq.RCVHWM, 0)
+    if request := send_buffer_request():
+        made.set(zmq.SNDBUF, request)
     # A listener cannot hang up on one connection, so the kernel must clear away the dead ones.
     made.set(zmq.TCP_KEEPALIVE, 1)
     made.set(zmq.TCP_KEEPALIVE_IDLE, 300)
