@@ -1,6 +1,7 @@
 import os
 import sys
 import threading
+from unittest import mock
 
 import pytest
 import torch
@@ -33,6 +34,23 @@ def test_messages_longer_than_the_window(padded):
     mixing = dcdgd.Topology.named("line", 3).matrix.float()
     torch.testing.assert_close(mixed, mixing @ mixing @ start)
     torch.testing.assert_close(averaged, start.mean(0).expand(3, -1))
+
+
+def sweep_between_steps(rank):
+    link._IDLE_SECONDS, link._BUSY_SECONDS = -1, 600  # after every long frame
+    with mock.patch.object(link, "_free_pages", wraps=link._free_pages) as free_pages:
+        weights = torch.full((50_000,), float(rank), requires_grad=True)
+        inner = torch.optim.SGD([weights], lr=0)
+        with dcdgd.DCDGD(inner, compressor=dcdgd.Identity(), init="keep") as optimizer:
+            optimizer.step()
+            optimizer.average()
+        return free_pages.call_count, weights.unique().tolist()
+
+
+def test_an_idle_link_gives_its_pages_back_and_loses_no_frame():
+    for buffers_freed, values in run_ranks(sweep_between_steps, 2):
+        assert buffers_freed >= 16
+        assert values == [0.5]
 
 
 def count_sockets():
