@@ -4,7 +4,7 @@ ENVS ?= .envs
 BIN := .venv/bin
 PARALLEL ?= --numprocesses=2 --dist=loadfile
 
-.PHONY: run test test-oldest test-newest paper bench periods churn auto-period soak
+.PHONY: run test test-oldest test-newest paper bench periods real-size churn auto-period soak
 
 run: .venv/examples.installed
 	$(BIN)/torchrun --nproc_per_node=10 train/spambase.py $(ARGS)
@@ -31,6 +31,9 @@ bench: .venv/bench.installed
 
 periods: .venv/bench.installed
 	PYTHONPATH=train $(BIN)/python -m bench.periods $(ARGS)
+
+real-size: .venv/bench.installed
+	PYTHONPATH=train $(BIN)/python -m bench.real_size $(ARGS)
 
 churn: .venv/bench.installed
 	PYTHONPATH=train $(BIN)/python -m bench.churn $(ARGS)

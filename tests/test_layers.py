@@ -10,7 +10,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "torch_dcdgd"
 LAYERS = [
     {"__main__"},
-    {"cli", "lightning", "baselines"},
+    {"cli", "lightning", "transformers", "baselines"},
     {"__init__"},
     {"simulation"},
     {"optimizer"},

@@ -39,7 +39,7 @@ class Channel:
         """
         shares = values.tensor_split(self.ranks)
         own = shares[self.rank]
-        arrived = self.exchange([code.encode(share) for share in shares])
+        arrived = self.exchange([b"" if share is own else code.encode(share) for share in shares])
         total = sum((code.decode(arrived[other], len(own)) for other in self.others), own)
         means = self.gather(code.encode(total / self.ranks))
         return torch.cat([code.decode(m, len(s)) for m, s in zip(means, shares, strict=True)])

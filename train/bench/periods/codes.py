@@ -23,11 +23,18 @@ class Code(NamedTuple):
 
 
 def _to_bits(numbers: np.ndarray, width: int) -> np.ndarray:
-    return (numbers[:, None] >> np.arange(width) & 1).astype(np.uint8).ravel()
+    bits = np.empty((len(numbers), width), np.uint8)
+    narrow = numbers.astype(np.min_scalar_type(2**width - 1))
+    for place in range(width):  # by columns: numpy is slow along a short last axis
+        bits[:, place] = narrow >> place & 1
+    return bits.ravel()
 
 
 def _from_bits(bits: np.ndarray, count: int, width: int) -> np.ndarray:
-    return bits[: count * width].reshape(count, width) @ (1 << np.arange(width))
+    numbers = np.zeros(count, np.min_scalar_type(2**width - 1))
+    for place in range(width):
+        numbers |= bits[place : count * width : width].astype(numbers.dtype) << place
+    return numbers.astype(np.int64)
 
 
 def _bits_of(data: bytes) -> np.ndarray:

@@ -1,11 +1,13 @@
 """Peers that send every value: all-reduce of gradients, and streaming DiLoCo."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from bench.periods.channels import Channel
 from bench.periods.codes import E3M0, FLOAT32
 from bench.periods.methods.base import (
     BETAS,
@@ -70,20 +72,41 @@ class StreamingDiLoCo(Method):
         return [late, replace(late, mixing=0.25 if self.mixing == 0.5 else 0.5)]
 
     def start(self, rank: Rank) -> Trainer:
-        fragments = [_Fragment(self, rank, index) for index in range(self.fragments)]
+        channels = [rank.channel() for _ in range(self.fragments)]
+        synchronize = self.synchronizer(rank.parameters, channels, rank.workload.steps)
+        return Trainer(rank.stepper(self.inner(rank), after_step=synchronize), rank.bytes_sent)
+
+    def synchronizer(
+        self, parameters: Sequence[Tensor], channels: Sequence[Channel], steps: int
+    ) -> Callable[[int], None]:
+        """What to call after each step, with the count of steps. Each fragment has a channel."""
+        parts = zip(_cut(parameters, self.fragments), channels, strict=True)
+        fragments = [_Fragment(self, *part, index) for index, part in enumerate(parts)]
 
         def synchronize(done: int) -> None:
             for fragment in fragments:
-                fragment.advance(rank.workload.steps - done)
+                fragment.advance(steps - done)
 
-        return Trainer(rank.stepper(self.inner(rank), after_step=synchronize), rank.bytes_sent)
+        return synchronize
+
+
+def _cut(parameters: Sequence[Tensor], count: int) -> Iterator[list[Tensor]]:
+    """Views of equal parts of the weights, so that a fragment never copies the whole model."""
+    vectors = [parameter.detach().view(-1) for parameter in parameters]
+    starts = list(itertools.accumulate(map(len, vectors), initial=0))
+    size, longer = divmod(starts[-1], count)
+    borders = [index * size + min(index, longer) for index in range(count + 1)]
+    for low, high in itertools.pairwise(borders):
+        places = zip(vectors, starts, strict=False)
+        yield [vector[max(low - start, 0) : max(high - start, 0)] for vector, start in places]
 
 
 class _Fragment:
-    def __init__(self, method: StreamingDiLoCo, rank: Rank, index: int) -> None:
-        self._method, self._parameters, self._index = method, rank.parameters, index
-        self._channel = rank.channel()
-        self._outer = self._part_of(flatten(rank.parameters)).clone()
+    def __init__(
+        self, method: StreamingDiLoCo, views: list[Tensor], channel: Channel, index: int
+    ) -> None:
+        self._method, self._views, self._channel = method, views, channel
+        self._outer = flatten(views)
         self._velocity = torch.zeros_like(self._outer)
         self._offset = index * method.period // method.fragments
         self._await_mean: Callable[[], Tensor] | None = None
@@ -92,15 +115,9 @@ class _Fragment:
         """Rounds are counted from the end, so that none is sent in vain."""
         method, until_last_merge = self._method, steps_left - self._offset
         if until_last_merge >= 0 and until_last_merge % method.period == method.delay:
-            distance = self._outer - self._part_of(flatten(self._parameters))
-            self._await_mean = self._channel.begin_mean(distance, E3M0)
+            self._await_mean = self._channel.begin_mean(self._outer - flatten(self._views), E3M0)
         if self._await_mean and until_last_merge % method.period == 0:
             mean, self._await_mean = self._await_mean(), None
             self._velocity.mul_(method.momentum).add_(mean)
             self._outer -= method.outer_rate * (mean + method.momentum * self._velocity)
-            weights = flatten(self._parameters)
-            self._part_of(weights).lerp_(self._outer, 1 - method.mixing)
-            fill(self._parameters, weights)
-
-    def _part_of(self, weights: Tensor) -> Tensor:
-        return weights.tensor_split(self._method.fragments)[self._index]
+            fill(self._views, flatten(self._views).lerp_(self._outer, 1 - method.mixing))

@@ -1,0 +1,1 @@
+"""A whole pretrained language model, fine-tuned by the Trainer over a slow link."""
