@@ -29,7 +29,7 @@ class Download:
     """A tensor on its way to the host. One that is there already is not copied."""
 
     def __init__(self, tensor: Tensor) -> None:
-        self._done = None
+        self._device, self._done = tensor.device, None
         if tensor.device.type in QUEUEING_DEVICES:
             self._values = _pinned_like(tensor).copy_(tensor, non_blocking=True)
             stream = torch.get_device_module(tensor.device).current_stream(tensor.device)
@@ -39,8 +39,11 @@ class Download:
 
     def get(self) -> Tensor:
         """Copies end in order, so after one wait those that began earlier cost none."""
-        if self._done is not None and not self._done.query():
-            self._done.synchronize()
+        if self._done is not None:
+            # A new thread starts on device 0, and would open a context there.
+            with torch.get_device_module(self._device).device(self._device):
+                if not self._done.query():
+                    self._done.synchronize()
         return self._values
 
 

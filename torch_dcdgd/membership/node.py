@@ -7,7 +7,7 @@ states.py names the states.
 
 import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import cast
 
 from torch import Tensor, nn
@@ -217,6 +217,10 @@ class Node:
         """Whether a neighbor has taken a step that this rank has not."""
         ready = self._life.resting is State.READY and not self._has_ended()
         return ready and self._network.messages_behind() > 0
+
+    def would_catch_up_with(self, ranks: Collection[int]) -> bool:
+        may = self._replica.settings.catch_up and self.is_behind()
+        return may and self._network.messages_behind(ranks) > 0
 
     def relay(self) -> None:
         """A step with no update, so that ranks with more batches can go on."""

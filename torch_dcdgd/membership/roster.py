@@ -160,7 +160,8 @@ class Roster:
         # Without a loss, a new generation counts only once the frames before it are used up.
         if self.has_news() or any(_view_of(p).generation > self.view.generation for p in missing):
             return self._follow_news
-        return self._network.find_fault(missing) or self._team.find_chore()
+        ranks = [peer.rank for peer in missing]
+        return self._network.find_fault(missing) or self._team.find_chore(ranks)
 
     def _follow_news(self) -> NoReturn:
         self.move_on()

@@ -8,6 +8,7 @@ import contextlib
 import functools
 import threading
 import weakref
+from collections.abc import Collection
 from typing import NoReturn, Protocol
 
 from ..transport.network import Chore
@@ -27,6 +28,7 @@ class Member(Protocol):
     def wants_repair(self) -> bool: ...
     def start_repair(self) -> None: ...
     def is_behind(self) -> bool: ...
+    def would_catch_up_with(self, ranks: Collection[int]) -> bool: ...
     def relay(self) -> None: ...
     def relay_aside(self) -> None: ...
 
@@ -61,7 +63,7 @@ class Team:
         failed = (member for member in self._members() if member.has_unraised_failure())
         return next((member.raise_if_failed for member in failed), None)
 
-    def find_chore(self) -> Chore | None:
+    def find_chore(self, missing: Collection[int] = ()) -> Chore | None:
         waiting, members = self._waiting, self._members()
         if waiting not in members:
             return None
@@ -79,6 +81,11 @@ class Team:
                 if (member is waiting or not member.is_busy) and member.is_behind():
                     job = member.relay if member is waiting else member.relay_aside
                     return functools.partial(_aside, job)
+        if waiting.state is State.STEPPING:
+            # Catching up shifts one wrapper's clock against another's, so waits can form a circle.
+            for member in members[: members.index(waiting)]:
+                if not member.is_busy and member.would_catch_up_with(missing):
+                    return functools.partial(_aside, member.relay_aside)
         return None
 
 

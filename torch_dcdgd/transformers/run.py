@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch.distributed as dist
 
@@ -36,7 +36,7 @@ class Run:
             self.local_group = host_group(args, self.opening)
         timeout = _seconds(options.get("timeout"), DEFAULT_TIMEOUT_SECONDS)
         patience = max(timeout, _seconds(options.get("patience"), DEFAULT_PATIENCE_SECONDS))
-        store = dist.PrefixStore(f"trainer/{self.opening.name}", fabric.store)
+        store = dist.PrefixStore(f"trainer/{self.opening.name}", cast(dist.Store, fabric.store))
         self.crew = Crew(store, rank, size, timeout=timeout, patience=patience)
         self.course = Course(self.crew, finish)
 

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -88,7 +88,10 @@ class DCDGDTrainer(Trainer):
         """Step in where the Trainer has its model and optimizer prepared."""
         self.gossip = None
         accelerator = self.accelerator
-        hooks = {"prepare_model": self._prepare_bare, "prepare_optimizer": self._prepare_gossip}
+        hooks: dict[str, Callable[..., Any]] = {
+            "prepare_model": self._prepare_bare,
+            "prepare_optimizer": self._prepare_gossip,
+        }
         for name, hook in hooks.items():
             setattr(accelerator, name, functools.partial(hook, getattr(accelerator, name)))
         self.model_wrapped = self.model  # Transformers 4 prepares nothing for a wrapped one

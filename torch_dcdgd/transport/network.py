@@ -244,10 +244,11 @@ class Network:
             self.peers[rank].vectors_unconfirmed -= 1
         return came_at
 
-    def messages_behind(self) -> int:
+    def messages_behind(self, among: Collection[int] | None = None) -> int:
         """How many more step messages than this rank any neighbor has sent in this epoch."""
         with self._fabric.monitor:
-            counts = [peer.steps_received(self._epoch) for peer in self.peers.values()]
+            peers = (peer for peer in self.peers.values() if among is None or peer.rank in among)
+            counts = [peer.steps_received(self._epoch) for peer in peers]
             own = self._steps_sent + len(self.outbox)
         return max([own, *counts]) - own
 
