@@ -1,8 +1,8 @@
-"""The command line: `python -m torch_dcdgd` with `demo`, `plan`, `secret` or `check`."""
+"""The command line: `python -m torch_dcdgd` with `demo`, `plan`, `secret`, `check` or `device`."""
 
 import argparse
 
-from .cli import check, demo, plan
+from .cli import check, demo, device, plan
 from .errors import GossipError
 from .transport.hosts.secret import new_secret
 
@@ -22,14 +22,17 @@ def main(argv: list[str] | None = None) -> None:
     check.add_arguments(
         command("check", "Test and measure this host's links. Run it on all hosts at once.")
     )
+    device.add_arguments(
+        command("device", "Check gossip on this machine's GPU against the CPU, and time it.")
+    )
     args = parser.parse_args(argv)
     try:
         if args.command == "demo":
             demo.demo(args)
         elif args.command == "secret":
             print(new_secret())
-        elif args.command == "check":
-            if not check.check(args):
+        elif args.command in ("check", "device"):
+            if not (check.check if args.command == "check" else device.device)(args):
                 parser.exit(1)
         else:
             print(plan.plan(args))

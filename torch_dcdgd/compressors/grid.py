@@ -41,7 +41,7 @@ ALL_ZERO = pack_count(0)  # In the sparse layout.
 # The largest magnitude in a layout's symbols. Larger integers go in the escape list.
 _REACH = {SPARSE: 0, NIBBLES: 7, BYTES: 127, WORDS: 32767}
 _SYMBOL_BITS = {SPARSE: 0, NIBBLES: 4, BYTES: 8, WORDS: 16}
-_SPARSE_DENSITY = 0.15
+_SPARSE_DENSITY, _NIBBLES_RMS = 0.15, 2
 
 Step = float | Steps
 
@@ -74,9 +74,9 @@ def pack_rounded(integers: np.ndarray) -> tuple[int, bytes]:
         width = rice_width(codes := zigzag(integers.astype(np.int64)))
         return RICE + width, pack_rice(codes, width)
     energy = np.einsum("i,i", integers, integers, dtype=np.float32)
-    layout = _layout_for(
-        math.sqrt(energy / len(integers)), np.count_nonzero(integers) / len(integers)
-    )
+    rms, density = math.sqrt(energy / len(integers)), np.count_nonzero(integers) / len(integers)
+    # Symbols that are not paired take at least a bit each, so a list of the others wins for longer.
+    layout = _layout_for(rms, density if rms <= _NIBBLES_RMS else density / 2)
     where = (abs(integers) > _REACH[layout]).nonzero()[0]
     gaps, escaped = np.diff(where, prepend=-1) - 1, zigzag(integers[where].astype(np.int64)) - 1
     integers[where] = 0
@@ -89,7 +89,7 @@ def pack_rounded(integers: np.ndarray) -> tuple[int, bytes]:
 def _layout_for(rms: float, density: float) -> int:
     if density < _SPARSE_DENSITY:
         return SPARSE
-    return NIBBLES if rms <= 2 else BYTES if rms <= 32 else WORDS
+    return NIBBLES if rms <= _NIBBLES_RMS else BYTES if rms <= 32 else WORDS
 
 
 def _pack_long(layout: int, gaps: np.ndarray, escaped: np.ndarray, symbols: np.ndarray) -> bytes:

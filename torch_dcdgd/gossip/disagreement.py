@@ -27,13 +27,18 @@ class Disagreement:
         self._public, self._pull = public, pull
         # An odd stride does not fall in step with the rows of a typical weight matrix.
         self._stride = sum(block.size for block in blocks) // _SAMPLE_VALUES | 1
-        sizes = [math.ceil(block.size / self._stride) for block in blocks]
-        like = max(public, key=Tensor.element_size, default=torch.zeros(0))
-        self._samples = like.new_zeros(3, sum(sizes))  # of s, of p, and of p at the start
-        self._parts = [part.unbind() for part in self._samples.split(sizes, 1)] if sizes else []
+        self._sizes = [math.ceil(block.size / self._stride) for block in blocks]
+        self._samples = torch.zeros(3, sum(self._sizes), device="cpu")  # s, p, and p at the start
+        self.follow_buffers()
         self._steps = 0
         self._has_warned = False
         self._unjudged: tuple[int, Download] | None = None  # the rounds so far, and the samples
+
+    def follow_buffers(self) -> None:
+        """To their device, or each observation would wait for it."""
+        like = max(self._public, key=Tensor.element_size, default=self._samples)
+        self._samples, sizes = self._samples.to(like), self._sizes
+        self._parts = [part.unbind() for part in self._samples.split(sizes, 1)] if sizes else []
 
     def observe(self, index: int) -> None:
         pull, public, _ = self._parts[index]

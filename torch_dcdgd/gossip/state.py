@@ -85,6 +85,7 @@ class GossipState:
         self.blocks, self.slices = layout.blocks, layout.slices
         for buffers in (*self.buffers().values(), *self.shares.kept.values()):
             buffers[:] = [buffers[block.index].to(block.device) for block in self.blocks]
+        self.disagreement.follow_buffers()
 
     def state(self) -> dict[str, Any]:
         slices = enumerate(self.slices)
