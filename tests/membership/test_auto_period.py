@@ -1,5 +1,6 @@
 """period="auto" on simulated links, whose clock makes the timings exact."""
 
+import copy
 import logging
 import random
 import time
@@ -237,3 +238,20 @@ def test_arguments():
         Trainer(0, period="fast")
     with pytest.raises(ValueError, match="delay=0 forbids"):
         Trainer(0, period="auto", delay=0)
+
+
+def test_ranks_that_roll_back_from_different_periods_agree_again():
+    def train(rank):
+        job = Job(rank, period="auto")
+        saved, periods = copy.deepcopy(job.optimizer.state_dict()), []
+        for steps in (3 + rank, 12):
+            job.weight.data.zero_()
+            if periods:
+                job.optimizer.load_state_dict(saved)
+            job.run(steps)
+            periods.append(job.optimizer.stats.period)
+        job.optimizer.close()
+        return periods
+
+    before, after = zip(*dcdgd.simulate(train, 2), strict=True)
+    assert before[0] != before[1] and after[0] == after[1]

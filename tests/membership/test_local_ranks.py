@@ -187,3 +187,20 @@ def test_a_value_that_only_one_rank_checks_stops_its_sibling_too(rank):
         weight.grad[1] = weight.data[1] = 0
         optimizer.step()
     assert all(other.isfinite().all() for other in from_all(weight.detach()))
+
+
+@on_ranks(4)
+def test_a_host_stays_in_step_through_many_refused_values(rank):
+    weight = torch.zeros(10_000, requires_grad=True)
+    with wrap(torch.optim.SGD([weight]), local_group=host_group()) as optimizer:
+        weight.grad = torch.zeros(10_000)
+        for _ in range(6):
+            if rank < 2:
+                weight.grad[1] = torch.nan
+                with pytest.raises(dcdgd.GossipError):
+                    optimizer.step()
+                weight.grad[1] = weight.data[1] = 0
+            else:
+                optimizer.step()
+            optimizer.step()
+        assert optimizer.clock == 12

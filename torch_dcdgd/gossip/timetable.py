@@ -41,6 +41,7 @@ class FittedTimetable(Timetable):
     def __init__(self, slices: int, least_delay: int) -> None:
         period = min(max(slices, _LEAST_FIRST_PERIOD), LONGEST_PERIOD)
         super().__init__(slices, max(period, least_delay), least_delay)
+        self._first_pace = self.period, self.delay
         self.fits = 0  # how often the ranks have weighed their measurements
         self._next = 0
         self._credit = self.period - 1  # a step earns `slices`, and a slice costs `period`
@@ -65,7 +66,7 @@ class FittedTimetable(Timetable):
     def adopt(self, numbers: list[int]) -> None:
         self.fits, period, delay, upcoming, self._credit = numbers
         self._next = upcoming % self.slices
-        self.change(period or self.period, delay or self.delay)
+        self.change(*((period, delay) if self.fits else self._first_pace))
 
     def state(self) -> dict[str, Any]:
         return {"timetable": self.numbers()}

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from ..gossip.replica import Replica
+from ..logs import warn
 from ..weights.layout import Layout
 from ..weights.tensors import Flat, checksum, has_plain_values, identity, is_sharded
 from .tree import Tree
@@ -30,6 +31,13 @@ def shapes_checksum(flats: list[Flat]) -> int:
     return zlib.crc32(repr([flat.description for flat in flats]).encode())
 
 
+def _fingerprint(flat: Flat) -> int:
+    """Negative if a value is not finite."""
+    vector, number = flat.vector, checksum([flat.vector])
+    can_tell = vector.is_floating_point() and vector.element_size() > 1
+    return ~number if can_tell and not vector.isfinite().all() else number
+
+
 def compute_average(tree: Tree, replica: Replica, extras: list[Flat]) -> Callable[[], None]:
     """Average into copies, and return a function that updates the model.
 
@@ -37,10 +45,18 @@ def compute_average(tree: Tree, replica: Replica, extras: list[Flat]) -> Callabl
     """
     vectors, finish = replica.begin_average()
     gaps = replica.gaps()
-    kinds, *ranges = tree.extremes([gaps.kinds, *(checksum([flat.vector]) for flat in extras)])
+    kinds, *ranges = tree.extremes([gaps.kinds, *map(_fingerprint, extras)])
     if kinds[0] == kinds[1]:  # else some rank's optimizer has yet to make a copy
         vectors += gaps.vectors
-    differing = [flat for flat, (low, high) in zip(extras, ranges, strict=True) if low != high]
+    pairs = zip(extras, ranges, strict=True)
+    unequal = [(flat, low >= 0) for flat, (low, high) in pairs if low != high]
+    differing = [flat for flat, is_finite in unequal if is_finite]
+    if spoilt := [flat.description for flat, is_finite in unequal if not is_finite]:
+        warn(
+            f"Some rank holds NaN or infinity in {len(spoilt)} buffer(s) or frozen parameter(s), "
+            f"the first being {spoilt[0]}. Each rank keeps its own values of those. Look for a "
+            "batch that was not finite, and reset or reload them."
+        )
     copies = [flat.vector.clone() for flat in differing]
     tree.average([*vectors, *(copy for copy in copies if copy.is_floating_point())])
     tree.broadcast([copy for copy in copies if not copy.is_floating_point()], "Copying buffers")

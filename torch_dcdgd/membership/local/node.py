@@ -35,6 +35,7 @@ class LocalNode(Node):
     ) -> None:
         self._siblings, self._host = Siblings(local, settings, self._find_chore), fabric.rank
         self._failure: PeerLostError | None = None
+        self._missed_rounds = 0  # that this rank refused, and that its siblings may have taken
         super().__init__(fabric, network, replica, settings)
         try:
             self._share(Call.START)
@@ -76,9 +77,22 @@ class LocalNode(Node):
 
     def after_update(self) -> None:
         with self._telling_failure():
-            sample = self._gossip()
+            clock = self.clock
+            try:
+                sample = self._gossip()
+            except GossipError:
+                self._missed_rounds += self.clock == clock
+                raise
+            while self._missed_rounds:  # or the parts drift apart until their waits form a circle
+                self._missed_rounds -= 1
+                self._replica.inspect()
+                self._step_or_repair()
         self._share(Call.STEP, checksum([sample]))
         self._replica.check_agreement()
+
+    def resume(self) -> None:
+        self._missed_rounds = 0
+        super().resume()
 
     def _outside_gossip(self, model: nn.Module | None) -> list[Flat]:
         return [] if self._siblings.rank else super()._outside_gossip(model)
@@ -87,6 +101,7 @@ class LocalNode(Node):
         extras = outside_gossip(self._replica.layout, model)
         with self._telling_failure():
             super().average(model)
+        self._missed_rounds = 0
         self._share(Call.AVERAGE, len(extras))
         self._copy_from_first(extras)
 
