@@ -5,7 +5,6 @@ import sys
 import warnings
 import weakref
 from collections import OrderedDict
-from collections.abc import Iterator
 from datetime import timedelta
 from types import TracebackType
 from typing import Any, Literal, NoReturn, TypeVar, cast
@@ -36,6 +35,7 @@ from .transport.hosts import Hosts
 from .weights.grad_scaler import loss_scaling
 from .weights.layout import WHOLE, Layout, Shard
 from .weights.lone import LoneCheck
+from .weights.modes import plain_arithmetic
 from .weights.moments import require_adaptive
 from .weights.tensors import list_parameters
 
@@ -53,24 +53,6 @@ def _shared_with_inner(name: str) -> Any:
         lambda self: getattr(self.optimizer, name),
         lambda self, value: setattr(self.optimizer, name, value),
     )
-
-
-def _plain_arithmetic() -> contextlib.AbstractContextManager[Any]:
-    """Keep the caller's inference mode and autocast away from gossip state."""
-    autocast = [device for device in ("cpu", "cuda") if torch.is_autocast_enabled(device)]
-    if autocast or torch.is_inference_mode_enabled():
-        return _modes_off(autocast)
-    return contextlib.nullcontext()
-
-
-@contextlib.contextmanager
-def _modes_off(autocast: list[str]) -> Iterator[None]:
-    with contextlib.ExitStack() as modes:
-        if torch.is_inference_mode_enabled():
-            modes.enter_context(torch.inference_mode(False))
-        for device_type in autocast:
-            modes.enter_context(torch.autocast(device_type, enabled=False))
-        yield
 
 
 class DCDGD(Optimizer):
@@ -178,7 +160,7 @@ class DCDGD(Optimizer):
         self._node: Node | None = None
         self._replica: Replica | None = None
         self._lone: LoneCheck | None = None
-        with _plain_arithmetic():
+        with plain_arithmetic():
             if fabric is None or fabric.world_size == ranks_a_node:
                 self._lone = LoneCheck(self.param_groups, self._settings.period)
                 return
@@ -287,12 +269,12 @@ class DCDGD(Optimizer):
             if self._node is not None and self._node.has_joined:
                 warn_of_own_schedules([self, self.optimizer], self.clock)
         if self._node is not None:
-            with _plain_arithmetic():
+            with plain_arithmetic():
                 self._node.before_update()
 
     @torch.compiler.disable
     def _after_update(self) -> None:
-        with _plain_arithmetic():
+        with plain_arithmetic():
             if self._node is not None:
                 self._node.after_update()
             elif self._lone is not None:
@@ -310,7 +292,7 @@ class DCDGD(Optimizer):
         if isinstance(model, nn.parallel.DistributedDataParallel):
             self._warn_of_ddp()
         if self._node is not None:
-            with _plain_arithmetic():
+            with plain_arithmetic():
                 self._node.average(model)
 
     def close(self) -> None:
@@ -324,7 +306,7 @@ class DCDGD(Optimizer):
     def _close(self, *, wait: bool) -> None:
         self._closed = True
         if self._node is not None:
-            with _plain_arithmetic():
+            with plain_arithmetic():
                 self._node.close() if wait else self._node.abandon()
 
     def _require_open(self) -> None:
@@ -362,7 +344,7 @@ class DCDGD(Optimizer):
         """The inner optimizer's `state_dict`, plus this rank's gossip state. Never waits."""
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
-        with _plain_arithmetic():
+        with plain_arithmetic():
             gossip = checkpoint.save(self._meter, self._replica)
         state = {**self.optimizer.state_dict(), checkpoint.KEY: gossip}
         for after in self._optimizer_state_dict_post_hooks.values():
@@ -377,7 +359,7 @@ class DCDGD(Optimizer):
         state = dict(state_dict)
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state = dict(before(self, state) or state)
-        with _plain_arithmetic():
+        with plain_arithmetic():
             entry = state.pop(checkpoint.KEY, None)
             load = checkpoint.prepare_load(entry, self._meter, self._replica)
             self.optimizer.load_state_dict(state)

@@ -95,7 +95,10 @@ def live(rank, plan, board, seconds, group=None):
             # A fault shows within a timeout, once the slices in flight have been used up.
             board[rank] = is_whole and seconds() > calm + quiet_seconds(plan, stats.period)
             board[DONE] = board[DONE] or set(board[:FIRST_JOB]) == {LINKED}
-            assert seconds() < calm + HEALING_TIMEOUTS * timeout, f"rank {rank} is left at {stats}"
+            # A fast host may lead by a period for each hop, and posts nothing while it waits.
+            lead = plan.topology.world_size * stats.period * max(plan.step_seconds)
+            deadline = calm + HEALING_TIMEOUTS * timeout + lead
+            assert seconds() < deadline, f"rank {rank} is left at {stats}"
     except dcdgd.GossipError as error:
         assert "Start this host again" in str(error)
         return None

@@ -104,3 +104,25 @@ def test_arguments_and_a_lone_clock():
         dcdgd.simulate(lambda rank: Trainer(rank, delay="auto" if rank else 1), 2)
     (trainer := Trainer(0, delay="auto")).run(3)
     assert trainer.optimizer.clock == 3
+
+
+def test_two_wrappers_that_catch_up_do_not_wait_in_a_circle():
+    def train(rank):
+        trainers = [Trainer(rank, catch_up=True) for _ in range(2)]
+        for trainer in trainers[:: 1 - 2 * rank]:  # each rank leads in another wrapper
+            for _ in range(4):
+                trainer.step()
+        for trainer in trainers:
+            trainer.optimizer.close()
+        return [trainer.optimizer.clock for trainer in trainers]
+
+    first, second = dcdgd.simulate(train, 2)
+    assert first == second and min(first) >= 4
+
+
+def test_two_wrappers_cannot_both_catch_up_and_fit_a_period():
+    def train(rank):
+        with Trainer(rank, catch_up=True).optimizer, pytest.raises(ValueError, match="exclude"):
+            Trainer(rank, period="auto")
+
+    dcdgd.simulate(train, 2)

@@ -204,3 +204,10 @@ def test_a_host_stays_in_step_through_many_refused_values(rank):
                 optimizer.step()
             optimizer.step()
         assert optimizer.clock == 12
+        weight.grad.fill_(torch.nan)  # which all ranks see, here many times in a row
+        for _ in range(12):
+            with pytest.raises(dcdgd.GossipError, match="not finite"):
+                optimizer.step()
+            weight.data.zero_()
+        weight.grad.zero_()
+        optimizer.step()

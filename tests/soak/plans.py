@@ -70,11 +70,14 @@ def draw_plan(seed, most_ranks, timeout):
         settings |= {"delay": "auto", "catch_up": draw.random() < 0.5}
     if seed % 5 == 0:
         settings |= {"period": "auto", "delay": settings["delay"] or 1}
+    wrappers = 2 if draw.random() < 0.2 else 1
+    if wrappers > 1 and settings["period"] == "auto":
+        settings.pop("catch_up", None)  # which is refused
     return Plan(
         seed=seed,
         topology=topology,
         settings=settings,
-        wrappers=2 if draw.random() < 0.2 else 1,
+        wrappers=wrappers,
         steps=[draw.randint(6, 14) if uneven else 10 for _ in range(size)],
         averages=draw.random() < 0.5,
         loader=draw.randrange(size) if draw.random() < 0.2 else None,

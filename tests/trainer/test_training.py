@@ -220,3 +220,18 @@ def fit_the_period(rank, folder):
 
 def test_the_period_is_fitted_unless_given(on_ranks):
     on_ranks(fit_the_period)
+
+
+def train_without_labels(rank, folder):
+    def loss(outputs, labels, num_items_in_batch):
+        return (outputs.logits[..., 0] * (labels >= 0)).sum() / num_items_in_batch
+
+    data = support.examples()
+    for example in data[1:]:
+        example["labels"].fill_(-100)
+    trainer = trained(folder, parts={"train_dataset": data, "compute_loss_func": loss})
+    assert weights(trainer.model).isfinite().all()
+
+
+def test_a_rank_with_no_labelled_token_divides_by_no_zero(on_ranks):
+    on_ranks(train_without_labels)

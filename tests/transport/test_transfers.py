@@ -57,6 +57,21 @@ def test_slow_transfers_tell_how_long_remains(init, what, caplog):
         assert left == pytest.approx([50, 20], abs=4)
 
 
+def test_a_long_transfer_between_others_is_no_deadlock():
+    net = Net(0.05, CHUNK_BYTES)
+
+    def train(rank):
+        with net.host() as host:
+            weights = torch.full((30 * CHUNK_BYTES // 4,), float(rank == 2), requires_grad=True)
+            inner = torch.optim.SGD([weights], lr=0)
+            with dcdgd.DCDGD(inner, topology="line", init="keep", timeout=5) as optimizer:
+                optimizer.step()
+                return host.now()
+
+    with mock.patch.object(payloads, "VECTOR_BYTES", CHUNK_BYTES):
+        assert max(dcdgd.simulate(train, 3)) > 5 * 4  # longer than any chain of silent waits
+
+
 @pytest.mark.parametrize(
     ("round_trip", "rate", "size"), [(0.1, 10, 8), (0.1, 155, 32), (0.1, 1e4, 64), (1e-4, 1e6, 8)]
 )

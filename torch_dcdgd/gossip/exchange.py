@@ -71,7 +71,7 @@ class Exchange:
         longest_wait = settings.delay if settings.period else 2 * len(layout.slices)
         most_queued = (2 * longest_wait + 4) * max(1, *map(len, layout.slices))
         most_bytes = max(map(coder.most_bytes, layout.blocks), default=0)
-        network.allow_steps(most_bytes=most_bytes, most_queued=most_queued)
+        network.limits.allow_steps(most_bytes=most_bytes, most_queued=most_queued)
         self.latest_blocks: deque[int] = deque(maxlen=most_queued)
 
     def restart(self, history: int, heard: dict[int, int]) -> None:

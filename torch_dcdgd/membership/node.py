@@ -45,9 +45,8 @@ class Node:
         self, fabric: Fabric, network: Network, replica: Replica, settings: Settings
     ) -> None:
         self._network, self._replica, self._life = network, replica, Lifecycle()
-        team = Team(self)
-        if settings.rejoins:
-            team.require_alone()
+        self.settings, team = settings, Team(self)
+        team.require_room_for(settings)
         self._roster = network.supervisor = Roster(fabric, network, settings, self._life, team)
         self._tuner = None if settings.period else Tuner(network, replica, self._roster.place)
         self._timeout = settings.timeout
@@ -95,7 +94,7 @@ class Node:
         self._gossip()
         self._replica.settle(stepped=True)
         self._replica.check_agreement()
-        if self._replica.settings.catch_up:
+        if self.settings.catch_up:
             self._catch_up()
 
     def _gossip(self) -> Tensor:
@@ -180,7 +179,7 @@ class Node:
             self._network.forget_leftovers()
         if message := self._roster.report_losses():
             # Where links come back a loss can recur, and Python shows a text only once.
-            warn(f"At step {self.clock}: {message}" if self._replica.settings.rejoins else message)
+            warn(f"At step {self.clock}: {message}" if self.settings.rejoins else message)
 
     def _realign(self) -> State:
         resuming = self._life.resting is State.RESUMED
@@ -203,7 +202,7 @@ class Node:
             return State.POSTPONED
         how, rank, step = realign(self._replica, survey), self._network.rank, max(survey.clocks)
         log.info("Rank %d is in step with its neighbors at step %d, %s.", rank, step, how.value)
-        is_inexact = how is Remedy.REBUILD and not self._replica.settings.on_arrival
+        is_inexact = how is Remedy.REBUILD and not self.settings.on_arrival
         if is_inexact and resuming and step > 0 and rank == self._roster.members[0]:
             warn(
                 "The ranks' checkpoints do not continue one run exactly (other steps, ranks, "
@@ -219,7 +218,7 @@ class Node:
         return ready and self._network.messages_behind() > 0
 
     def would_catch_up_with(self, ranks: Collection[int]) -> bool:
-        may = self._replica.settings.catch_up and self.is_behind()
+        may = self.settings.catch_up and self.is_behind()
         return may and self._network.messages_behind(ranks) > 0
 
     def relay(self) -> None:

@@ -8,7 +8,8 @@ from ..logs import log
 from ..settings import Settings
 from ..transport.fabric import Fabric
 from ..transport.frames import FrameError, Kind, Message
-from ..transport.network import ABORT_BYTES, HASTY_EXIT_SECONDS, Chore, Network, WaitCalledOff
+from ..transport.limits import ABORT_BYTES
+from ..transport.network import HASTY_EXIT_SECONDS, Chore, Network, WaitCalledOff
 from ..transport.peer import Peer
 from .states import Lifecycle, State
 from .team import Team

@@ -11,6 +11,7 @@ import weakref
 from collections.abc import Collection
 from typing import NoReturn, Protocol
 
+from ..settings import Settings
 from ..transport.network import Chore
 from .states import State
 
@@ -18,6 +19,8 @@ _thread = threading.local()
 
 
 class Member(Protocol):
+    settings: Settings
+
     @property
     def state(self) -> State: ...
     @property
@@ -48,12 +51,20 @@ class Team:
     def join(self) -> None:
         self._references.append(weakref.ref(self._waiting))
 
-    def require_alone(self) -> None:
-        """A joiner would hold up one wrapper's steps while it needs them to join the next."""
-        if any(member.state is not State.CLOSED for member in self._members()):
+    def require_room_for(self, settings: Settings) -> None:
+        others = [member.settings for member in self._members() if member.state is not State.CLOSED]
+        # A joiner would hold up one wrapper's steps while it needs them to join the next.
+        if others and settings.rejoins:
             raise ValueError(
                 'With Hosts and on_peer_loss="continue", a process has one open DCDGD at a time. '
                 "Close the other one, or put all parameters into one optimizer."
+            )
+        # A vote needs all ranks in one wrapper at one step, and catching up shifts their order.
+        everyone = [*others, settings]
+        if others and any(s.catch_up for s in everyone) and not all(s.period for s in everyone):
+            raise ValueError(
+                'With several open DCDGD wrappers, period="auto" and catch_up exclude each other. '
+                "Give fixed periods, or put all parameters into one optimizer."
             )
 
     def _members(self) -> list[Member]:

@@ -153,7 +153,8 @@ class DCDGDTrainer(Trainer):
         if batches and not self._run.course.may_step(self.state):
             self.control.should_training_stop = True
             return [], None
-        return batches, count
+        # One rank's batches may hold no labelled token, where all ranks' together would.
+        return batches, count.clamp(min=1) if isinstance(count, Tensor) else count
 
     def _maybe_log_save_evaluate(
         self, tr_loss: Tensor, grad_norm: Any, *args: Any, **kwargs: Any

@@ -9,6 +9,7 @@ from .fabric import Fabric
 from .frames import Buffer, FrameError
 
 HEARTBEAT_BYTES = 256
+_PROGRESS_SECONDS = 5.0
 _thread = threading.local()
 
 
@@ -44,6 +45,7 @@ class Presence:
     def __init__(self, now: float) -> None:
         self.thread = threading.get_ident()
         self.last_active = now  # in the library
+        self.last_progress = -math.inf  # of a long transfer
         self.waiting = False
         self.waits_for: Holdup | None = None
 
@@ -57,6 +59,8 @@ class Presence:
             seconds = max(fabric.now() - self.last_active, 0.0)
             return Holdup(fabric.label(fabric.rank), seconds, fabric.collective_of(self.thread))
         cause = self.waits_for
+        if cause is None and fabric.now() - self.last_progress < _PROGRESS_SECONDS:
+            return Holdup(fabric.label(fabric.rank), 0.0)  # so that it passes for no deadlock
         # Word of a rank that has since come back must not circle among waiting ranks for ever.
         if cause is None or cause.hops >= fabric.world_size:
             return None

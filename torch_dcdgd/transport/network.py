@@ -12,26 +12,19 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from typing import NoReturn, Protocol
 
 from ..errors import PeerLostError
-from .cargo import CARGO_BYTES
 from .fabric import Fabric, Link, OnClose, OnFrame, StoreFabric, Timer, edge
 from .frames import Buffer, FrameError, Kind, Message, OutgoingMessage
-from .gauge import MARK_BYTES
-from .heartbeat import HEARTBEAT_BYTES, Holdup, Presence
+from .heartbeat import Holdup, Presence
+from .limits import ABORT_BYTES, Limits
 from .meter import TrafficMeter
 from .outbox import Outbox
 from .peer import Arrival, Peer
 from .watch import Watch
 
-VECTOR_BYTES = 255 << 10  # fits two frames
-VECTOR_WINDOW, VECTOR_WIDEST_WINDOW = 8, 64
-_CONTROL_BYTES = 1 << 20
-ABORT_BYTES = 1024
 HASTY_EXIT_SECONDS = 2.0
 _CALM_EXIT_SECONDS = 30.0
 _JOIN_SECONDS = 0.25
 _USUAL_FAREWELL = "it raised an error, or ended without close() or average()"
-
-_TRACE_HEAD_BYTES = 32
 
 Chore = Callable[[], None]
 
@@ -66,42 +59,13 @@ class Network:
         self._fabric, self._epoch, self._watch = fabric, epoch, watch
         self._steps_sent = 0  # in this epoch
         self._send_times: deque[float] = deque()  # of the steps whose replies are still to be used
-        self._size_limits = {
-            Kind.VECTOR: VECTOR_BYTES,
-            Kind.NOTE: _CONTROL_BYTES,
-            Kind.VIEW: _CONTROL_BYTES,
-            Kind.NEWS: _CONTROL_BYTES,
-            Kind.ALIVE: HEARTBEAT_BYTES,
-            Kind.ABORT: ABORT_BYTES,
-            Kind.BYE: ABORT_BYTES,
-            Kind.HELLO: _CONTROL_BYTES,
-            Kind.REQUEST: ABORT_BYTES,
-            Kind.READY: ABORT_BYTES,
-            Kind.CARGO: CARGO_BYTES,
-            Kind.RECEIPT: 1,
-            Kind.MARK: MARK_BYTES,
-            Kind.VOTE: ABORT_BYTES,
-        }
-        self._queue_limits = {
-            Kind.STEP: 0,
-            Kind.VECTOR: VECTOR_WIDEST_WINDOW,
-            Kind.CREDIT: VECTOR_WIDEST_WINDOW,
-            Kind.NOTE: 4,
-            Kind.VOTE: 2,
-        }
-        self.peers = {rank: Peer(rank, self._size_limits, epoch) for rank in neighbors}
+        self.limits = Limits()
+        self.peers = {rank: Peer(rank, self.limits.sizes, epoch) for rank in neighbors}
         self.visitors: dict[int, Peer] = {}  # linked, but with no part in gossip yet
         self.meter = TrafficMeter(self.peers)
         self.outbox = Outbox(fabric.monitor)  # of step messages
         self._presence = Presence.of_this_thread(fabric.now())
         self._heart: Timer | None = None
-
-    def allow_steps(self, *, most_bytes: int, most_queued: int) -> None:
-        """Limits only grow, because messages for an earlier layout may be under way."""
-        for kind in (Kind.STEP, Kind.LOSSLESS_STEP):
-            self._size_limits[kind] = max(most_bytes, self._size_limits.get(kind, 0))
-        self._size_limits[Kind.TRACE] = self._size_limits[Kind.STEP] + _TRACE_HEAD_BYTES
-        self._queue_limits[Kind.STEP] = max(most_queued, self._queue_limits[Kind.STEP])
 
     def start(self) -> None:
         self._fabric.at_exit(self._leave_at_exit)
@@ -130,7 +94,7 @@ class Network:
         return functools.partial(self._on_frame, peer), functools.partial(self._on_close, peer)
 
     def add_visitor(self, rank: int, link: Link, epoch: Hashable) -> Peer:
-        peer = self.visitors[rank] = Peer(rank, self._size_limits, epoch)
+        peer = self.visitors[rank] = Peer(rank, self.limits.sizes, epoch)
         peer.link = link
         peer.last_sent = peer.last_heard = self._fabric.now()
         return peer
@@ -262,6 +226,9 @@ class Network:
         """Note that this rank is not in the user's code."""
         self._presence.last_active = self._fabric.now()
 
+    def note_progress(self) -> None:
+        self._presence.last_progress = self._fabric.now()
+
     def _beat(self) -> None:
         with self._fabric.monitor:
             idle_since = self._fabric.now() - self._watch.beat_seconds / 2
@@ -390,7 +357,7 @@ class Network:
             self.meter.count_received(peer.rank, message.wire_bytes, None)
             peer.on_visit(message)
         else:
-            peer.store(message, self._fabric.now(), self._queue_limits)
+            peer.store(message, self._fabric.now(), self.limits.queues)
         self._fabric.monitor.notify_all()
 
     def _on_close(self, peer: Peer) -> None:

@@ -1,5 +1,6 @@
 """Messages that another thread packs while training goes on. They leave in their order."""
 
+import contextlib
 import functools
 import os
 from collections import deque
@@ -21,7 +22,8 @@ def _worker(pid: int, name: str) -> ThreadPoolExecutor:
 def in_background(job: Callable[[], T], thread: str = "coder") -> Future[T]:
     """Simulated ranks take turns on one clock, so theirs run at once."""
     if simulated_fabric.get() is None:
-        return _worker(os.getpid(), thread).submit(job)
+        with contextlib.suppress(RuntimeError):  # executors end with the main thread
+            return _worker(os.getpid(), thread).submit(job)
     future: Future[T] = Future()
     try:
         future.set_result(job())

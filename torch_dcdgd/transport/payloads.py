@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .frames import Buffer, FrameError, Kind
-from .network import VECTOR_BYTES, Network
+from .limits import VECTOR_BYTES
+from .network import Network
 
 
 def host_bytes(vector: Tensor) -> memoryview:

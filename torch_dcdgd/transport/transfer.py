@@ -11,7 +11,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .frames import Kind
-from .network import VECTOR_WIDEST_WINDOW, VECTOR_WINDOW, Network
+from .limits import VECTOR_WIDEST_WINDOW, VECTOR_WINDOW
+from .network import Network
 from .payloads import host_bytes, read_vector
 from .progress import Progress
 from .window import Window
@@ -70,6 +71,7 @@ class Transfer:
             with self._network.blaming(rank):
                 vectors[rank] = read_vector(message.payload, like)
         self._network.send(ranks, Kind.CREDIT)
+        self._network.note_progress()
         return vectors
 
     def finish(self) -> None:

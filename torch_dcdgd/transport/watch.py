@@ -72,6 +72,8 @@ class Watch:
             cause = "It is alive, and waiting too."
         elif blocked:
             cause = f"{holdup.who} is in torch.distributed.{holdup.collective}(). {_DEADLOCK}."
+        elif holdup.seconds == 0:
+            cause = f"{holdup.who} is busy, as with a long transfer."
         else:
             cause = (
                 f"{holdup.who} has been in its own code for {holdup.seconds:.0f} s, and "

@@ -4,13 +4,14 @@ Notes go over links of our own, so that a rank that waits here still sees a sibl
 takes part in its rail's repairs. Two rails could otherwise wait for each other across two hosts.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import NoReturn, Protocol
 
 import torch
 from torch import Tensor
 
-from ...errors import PeerLostError
+from ...errors import GossipError, PeerLostError
 from ...settings import Settings
 from ...transport import rendezvous
 from ...transport.fabric import StoreFabric
@@ -47,17 +48,27 @@ class Siblings:
         self.network.connect(self._fabric, session)
 
     def tell(self, note: list[int]) -> None:
-        """For a rank that will not wait for the others' notes."""
+        """For a rank that will not wait for the others' notes of this call."""
+        with contextlib.suppress(GossipError):  # a later wait meets the same fault
+            self._read_all()  # or failed calls in a row would fill the queue
+        self._send(note)
+
+    def _send(self, note: list[int]) -> None:
         send_note(self.network, self.network.peers, note)
         self._unread += 1
 
-    def swap(self, note: list[int]) -> dict[int, list[int]]:
-        """Each rank's note, this one's too, in the order of the ranks."""
-        self.tell(note)
+    def _read_all(self) -> dict[int, list[int]]:
+        """Returns the latest."""
+        notes = {}
         while self._unread:
             notes = receive_notes(self.network, list(self.network.peers), None)
             self._unread -= 1
-        return dict(sorted({**notes, self.rank: note}.items()))
+        return notes
+
+    def swap(self, note: list[int]) -> dict[int, list[int]]:
+        """Each rank's note, this one's too, in the order of the ranks."""
+        self._send(note)
+        return dict(sorted({**self._read_all(), self.rank: note}.items()))
 
     def copy(self, views: list[Tensor], source: int) -> None:
         """Give all ranks one rank's values. Call it after a `swap`, which shows that all will."""
