@@ -12,6 +12,8 @@ from ..weights.layout import Layout
 from ..weights.tensors import Flat, checksum, has_plain_values, identity, is_sharded
 from .tree import Tree
 
+_CHECKSUM_BITS = 32
+
 
 def outside_gossip(layout: Layout, model: nn.Module | None) -> list[Flat]:
     """The frozen parameters, and the model's buffers and other parameters."""
@@ -32,10 +34,15 @@ def shapes_checksum(flats: list[Flat]) -> int:
 
 
 def _fingerprint(flat: Flat) -> int:
-    """Negative if a value is not finite."""
-    vector, number = flat.vector, checksum([flat.vector])
+    """A checksum of the values, and above it one of the places that are not finite.
+
+    A mask's infinities are in the same places on every rank, and a bad batch's are not.
+    """
+    vector, places = flat.vector, 0
     can_tell = vector.is_floating_point() and vector.element_size() > 1
-    return ~number if can_tell and not vector.isfinite().all() else number
+    if can_tell and not (finite := vector.isfinite()).all():
+        places = checksum([finite]) // 4 + 1
+    return places << _CHECKSUM_BITS | checksum([vector])
 
 
 def compute_average(tree: Tree, replica: Replica, extras: list[Flat]) -> Callable[[], None]:
@@ -49,9 +56,9 @@ def compute_average(tree: Tree, replica: Replica, extras: list[Flat]) -> Callabl
     if kinds[0] == kinds[1]:  # else some rank's optimizer has yet to make a copy
         vectors += gaps.vectors
     pairs = zip(extras, ranges, strict=True)
-    unequal = [(flat, low >= 0) for flat, (low, high) in pairs if low != high]
-    differing = [flat for flat, is_finite in unequal if is_finite]
-    if spoilt := [flat.description for flat, is_finite in unequal if not is_finite]:
+    unequal = [(flat, (low ^ high) >> _CHECKSUM_BITS) for flat, (low, high) in pairs if low != high]
+    differing = [flat for flat, is_spoilt in unequal if not is_spoilt]
+    if spoilt := [flat.description for flat, is_spoilt in unequal if is_spoilt]:
         warn(
             f"Some rank holds NaN or infinity in {len(spoilt)} buffer(s) or frozen parameter(s), "
             f"the first being {spoilt[0]}. Each rank keeps its own values of those. Look for a "

@@ -1,11 +1,13 @@
 """What is trained, and how it is scored: the same for every method."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers.utils import CONFIG_NAME, cached_file
 
 from bench.periods import data
 
@@ -29,10 +31,11 @@ class Workload:
     scored_examples: int = 48  # of each held-out split
 
     def load_model(self, *, may_download: bool = False) -> Any:
-        """The test hosts have no route to the hub."""
-        return AutoModelForCausalLM.from_pretrained(
-            self.model, dtype=torch.float32, local_files_only=not may_download
-        )
+        """The test hosts have no route to the hub, and only a folder's name keeps them off it."""
+        source = self.model
+        if not may_download:
+            source = str(Path(cached_file(source, CONFIG_NAME, local_files_only=True)).parent)
+        return AutoModelForCausalLM.from_pretrained(source, dtype=torch.float32)
 
     def texts(self) -> Texts:
         """Spread evenly over each split. No training example is seen twice."""
