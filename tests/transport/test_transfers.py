@@ -73,7 +73,7 @@ def test_a_long_transfer_between_others_is_no_deadlock():
 
 
 @pytest.mark.parametrize(
-    ("round_trip", "rate", "size"), [(0.1, 10, 8), (0.1, 155, 32), (0.1, 1e4, 64), (1e-4, 1e6, 8)]
+    ("round_trip", "rate", "size"), [(0.1, 10, 8), (0.1, 75, 32), (0.1, 1e4, 64), (1e-4, 1e6, 8)]
 )
 def test_a_window_is_wide_only_while_a_long_link_is_fast(round_trip, rate, size):
     window = Window(8, 64)

@@ -4,15 +4,16 @@ from collections import deque
 
 _LEAST_SECONDS = 0.002  # on a shorter link, the fewest pieces already carry gigabits
 _MOST_SECONDS = 0.5
+_GAIN = 4  # with data going both ways, confirmations queue behind it, and a trip takes far longer
 
 
 class Window:
-    """Twice what got through in the last round trip. It doubles for as long as it is the limit."""
+    """A multiple of what got through in the last round trip. It grows while it is the limit."""
 
     def __init__(self, fewest: int, most: int) -> None:
         self.size = self._fewest = fewest
         self._round_trip: float | None = None  # the shortest seen, so with the least queueing
-        self._arrivals: deque[float] = deque(maxlen=most // 2)
+        self._arrivals: deque[float] = deque(maxlen=most // _GAIN)
 
     def note_round_trip(self, seconds: float) -> None:
         longest = _MOST_SECONDS if self._round_trip is None else self._round_trip
@@ -25,4 +26,4 @@ class Window:
         self._arrivals.append(now)
         while self._arrivals[0] < now - self._round_trip:
             self._arrivals.popleft()
-        self.size = max(2 * len(self._arrivals), self._fewest)
+        self.size = max(_GAIN * len(self._arrivals), self._fewest)

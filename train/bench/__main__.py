@@ -29,6 +29,11 @@ def _mlp(store: RunStore) -> Iterator[str]:
     yield tables.arrivals([*plan.MLP_PEERS, *plan.MLP_OURS])
 
 
+def _settings(store: RunStore) -> Iterator[str]:
+    yield Tables(Study(store), MLP).scores(plan.MLP_SETTINGS)
+    yield Tables(Study(store), TRANSFORMER).scores(plan.TRANSFORMER_GRAPHS)
+
+
 def _skewed(store: RunStore) -> Iterator[str]:
     for workload in (SKEWED_SGD, SKEWED_ADAMW):
         yield Tables(Study(store), workload).scores(plan.SKEWED_METHODS)
@@ -43,6 +48,7 @@ def _transformer(store: RunStore) -> Iterator[str]:
 
 _PARTS: dict[str, Callable[[RunStore], Iterator[str]]] = {
     "headline": _headline,
+    "settings": _settings,
     "mlp": _mlp,
     "skewed": _skewed,
     "transformer": _transformer,

@@ -34,6 +34,7 @@ MLP_OURS = (
     Gossip(8, delay=2),
     Gossip(16),
 )
+MLP_SETTINGS = Gossip(1), Gossip(4), Gossip(8), Gossip(16), Gossip(4, delay=2), Gossip(4, delay=4)
 MLP_METHODS: tuple[Method, ...] = (*MLP_PEERS, *MLP_OURS, Alone())
 CONFIRMED: tuple[Method, ...] = tuple(method for method in HEADLINE if method != DDP())
 

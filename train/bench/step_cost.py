@@ -1,7 +1,7 @@
 """Measure the CPU time and memory that gossip adds to a step, on real gloo ranks over loopback.
 
 Run it as `python train/bench/step_cost.py` on an otherwise idle Linux machine. It needs about
-10 GB of memory and prints Markdown tables. See docs/measurements/benchmarks.md.
+10 GB of memory and prints Markdown tables. See docs/measurements/step-cost.md.
 """
 
 import argparse

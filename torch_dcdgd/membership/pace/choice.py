@@ -9,6 +9,7 @@ EARLY_FITS = 5
 _LINK_SHARE = 0.87  # of the time; a fuller link cannot work off a backlog
 _WORK_SHARE = 0.07  # of compute, for coding and mixing
 _DELAY_MARGIN = 1.1
+_PERIOD_WITH_SLACK = 16  # from here on, a spare step against TCP's stalls is little of a round
 _MOST_SHORTENING = 4  # at once: a link that is nearly idle can look faster than it is
 _TOLERANCE = 1.1
 _LEAST_COMPUTE = 1e-6
@@ -65,7 +66,7 @@ class Chooser:
     def _delay(self, times: Times, slices: int, period: int) -> int:
         burst = times.link * math.ceil(slices / period) / slices
         steps = _DELAY_MARGIN * (times.latency + burst) / max(times.compute, _LEAST_COMPUTE)
-        return max(math.ceil(steps), self._least_delay)
+        return max(math.ceil(steps) + (period >= _PERIOD_WITH_SLACK), self._least_delay)
 
 
 def _needed(times: Times) -> float:

@@ -5,6 +5,7 @@ import socket
 from collections.abc import Callable
 
 from ...errors import GossipError
+from ..send_buffer import widen_send_buffer
 from . import envelope
 from .address import Address
 from .connection import Connection, Wire
@@ -17,6 +18,12 @@ _ZAP_ENDPOINT = "inproc://zeromq.zap.01"  # where ZeroMQ asks whether to admit a
 
 def open_port(address: Address) -> socket.socket:
     """Bound here, because ZeroMQ's own errors and its choice of IP versions are less clear."""
+    port = _bind(address)
+    widen_send_buffer(port.fileno())  # calls inherit it; ZeroMQ sets it only on its own sockets
+    return port
+
+
+def _bind(address: Address) -> socket.socket:
     try:
         if address.is_loopback:
             family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
