@@ -2,7 +2,7 @@
 
 from bench.methods import DDP, Alone, DecentDP, Gossip, LocalSGD, Method, PowerSGD
 
-# The headline has no time to search: these are the learning rates that the MLP study chose.
+# The headline has no time to search: these rates won the MLP study's search on validation data.
 HEADLINE: dict[Method, float] = {
     DDP(): 0.1,
     PowerSGD(2): 0.05,

@@ -17,7 +17,8 @@ from bench.periods.workloads import TEXT
 
 _PERIOD, _PORT = 32, 29510
 # Far below its defaults, under which each death would stop all hosts for five seconds or more.
-_HEARTBEAT_MS, _JOIN_MS = 500, 500
+_HEARTBEAT_MS = 500
+_JOIN_MS = 3000  # for live hosts. At under a round, one that has fallen behind never gets back in.
 _TIMEOUT = timedelta(seconds=5)
 
 
