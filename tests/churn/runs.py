@@ -6,6 +6,7 @@ import logging
 import os
 import pickle
 import signal
+import sys
 import tempfile
 import threading
 import time
@@ -188,7 +189,9 @@ def real_life(rank, plan, board, origin, addresses, folder):
 def real_run(seed, timeout=1.5):
     plan = draw_plan(seed, most_ranks=5, timeout=timeout)
     size = plan.topology.world_size
-    board, addresses = CONTEXT.Array("q", size + 2, lock=False), free_addresses(size)
+    # On a shared address, another run could take the port of a host that is down.
+    host = f"127.0.1.{seed % 250 + 1}" if sys.platform == "linux" else "127.0.0.1"
+    board, addresses = CONTEXT.Array("q", size + 2, lock=False), free_addresses(size, host)
     processes, born, reports = {}, {}, {}
     with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as ended:
         (first := CONTEXT.Process(target=int)).start()  # the fork server's imports are no outage

@@ -47,10 +47,11 @@ class Entrance:
         """Returns whether it joined a running job. `repair` gets in line with the neighbors."""
         now, timeout = self._fabric.now, self._settings.timeout
         deadline, limit = now() + timeout, now() + timeout + self._settings.patience
+        rest = 0.0
         while now() < limit:
             self._door.set_job(None)
             self._roster.start_over()
-            if donor := self._gather(deadline, may_found=may_found):
+            if donor := self._gather(now() + rest, deadline, may_found=may_found):
                 if self._copy(donor):
                     repair()
                     if self._network.peers:
@@ -61,14 +62,18 @@ class Entrance:
                 raise self._absence(list(self._neighbors))
             elif self._found(repair):
                 return False
-            deadline = max(deadline, now() + min(_RELINK_SECONDS, timeout))
+            else:
+                # Giving up makes the next host give up. That wave could circle a ring for ever,
+                # unless hosts rest for longer than it takes to come round.
+                rest = min(max(2 * rest, _LOOK_SECONDS), _RELINK_SECONDS)
+            deadline = max(deadline, now() + rest + min(_RELINK_SECONDS, timeout))
         raise PeerLostError(
             f"Every attempt to join the job within patience={self._settings.patience:g} s broke "
             "off. A transfer starts again when its donor is lost or calls average().",
             self._fabric.rank,
         )
 
-    def _gather(self, deadline: float, *, may_found: bool) -> Visit | None:
+    def _gather(self, earliest: float, deadline: float, *, may_found: bool) -> Visit | None:
         """Wait for a host that trains, or else for all neighbors, or for the deadline."""
         door = self._door
         while True:
@@ -83,7 +88,8 @@ class Entrance:
                 if ages and self._settings.rejoins:
                     return max(ages, key=ages.__getitem__)
                 missing = self._missing(visits)
-                if (may_found and not missing) or self._fabric.now() >= deadline:
+                is_ready = may_found and not missing and self._fabric.now() >= earliest
+                if is_ready or self._fabric.now() >= deadline:
                     return None
                 self._explain_wait(missing, is_alone=not visits)
                 self._pause()
