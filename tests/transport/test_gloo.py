@@ -10,6 +10,8 @@ import torch.distributed as dist
 import torch_dcdgd as dcdgd
 from tests.problems import Trainer
 from tests.ranks import run_ranks
+from tests.transport.hosts_fabric.ends import until
+from torch_dcdgd.transport import window
 from torch_dcdgd.transport.gloo import link
 from torch_dcdgd.transport.gloo.fabric import store_of
 
@@ -38,12 +40,15 @@ def test_messages_longer_than_the_window(padded):
 
 def sweep_between_steps(rank):
     link._IDLE_SECONDS, link._BUSY_SECONDS = -1, 600  # after every long frame
+    window._LEAST_SECONDS = 600  # a busy machine would widen it, and then no page is kept at all
     with mock.patch.object(link, "_free_pages", wraps=link._free_pages) as free_pages:
         weights = torch.full((50_000,), float(rank), requires_grad=True)
         inner = torch.optim.SGD([weights], lr=0)
         with dcdgd.DCDGD(inner, compressor=dcdgd.Identity(), init="keep") as optimizer:
             optimizer.step()
             optimizer.average()
+            until(lambda: free_pages.call_count >= 16)  # closing would cut the sweep short
+            dist.barrier()
         return free_pages.call_count, weights.unique().tolist()
 
 
