@@ -77,8 +77,8 @@ def run(job: Job, data: Data) -> None:
             optimizer.zero_grad()
             problem.objective(weight, data.shard).backward()
             optimizer.step()
-            if step >= job.steps or history.is_due(step):
-                history.record(step, weight, optimizer)
+            if (done := job.reached_by(step)) >= job.steps or history.is_due(done):
+                history.record(done, weight, optimizer)
             job.save_if_due(step)
         trace = history.average_and_gather(model, optimizer, job.rank, job.steps)
     if job.rank == trace.ranks[0]:

@@ -1,6 +1,7 @@
 """What the scripts add to `dcdgd.save` and `dcdgd.load`: settings that must stay, and one line."""
 
 import shutil
+import time
 from unittest import mock
 
 import pytest
@@ -84,6 +85,26 @@ def test_vision_resumes_from_unversioned_files(tmp_path, flags):
     assert names[1] == [f"rank1-run0-save5{'' if flags else '-step6'}.pt", "rank1-step4.pt"]
     whole, resumed = weights(tmp_path / "whole"), weights(tmp_path / "resumed")
     torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
+
+
+def lag_on_rank_1(rank, argv):
+    objective = spambase.problem.objective
+
+    def slowly(*args):
+        time.sleep(0.1 * rank)
+        return objective(*args)
+
+    with mock.patch.object(spambase.problem, "objective", slowly):
+        spambase.main(argv)
+
+
+def test_a_rank_that_skips_the_last_step_saves_and_records_the_end(tmp_path):
+    argv = f"--steps 45 --period 8 --catch-up --checkpoint {tmp_path}".split()
+    run_ranks(lag_on_rank_1, 2, argv)
+    (file,) = tmp_path.glob("rank1-*step*.pt")
+    saved = torch.load(file)["state"]
+    assert saved["optimizer"]["dcdgd"]["meter"]["steps"] < 45
+    assert saved["optimizer"]["dcdgd"]["gossip"]["clock"] == max(saved["history"]) == 45
 
 
 def test_patience_reaches_the_wrapper_and_may_change_on_a_resume(tmp_path):

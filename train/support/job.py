@@ -91,9 +91,11 @@ class Job:
         """Load `objects` if there is a checkpoint, and return the step that they are at."""
         self._saved |= objects
         self._steps_done = steps_done
+        # A repair moves the clock too, and may carry a run a little past its last step.
+        end = self.steps + (self.world_size if self.follows_clock else 0)
         if self.args.checkpoint:
             with self._world.setup():
-                if dcdgd.load(self.args.checkpoint, **self._saved) and steps_done() > self.steps:
+                if dcdgd.load(self.args.checkpoint, **self._saved) and steps_done() > end:
                     raise ValueError(f"the checkpoint is at step {steps_done()}, past --steps")
         if steps_done() and self.rank == 0:
             print(f"Resuming after step {steps_done()}.", flush=True)
@@ -113,13 +115,18 @@ class Job:
         with tqdm(initial=step, total=self.steps, unit="step", **shown) as bar:
             while step < self.steps:
                 yield step + 1
-                step = self._steps_done() if self.follows_clock else step + 1
+                step = self.reached_by(step + 1)
                 bar.update(min(step, self.steps) - bar.n)
+
+    def reached_by(self, step: int) -> int:
+        """Where the run stands after `step`: further on, if this rank caught up in it."""
+        return self._steps_done() if self.follows_clock else step
 
     def save_if_due(self, step: int) -> None:
         """Save the objects that `resume` was given."""
+        step = self.reached_by(step)
         every, (last, self._last_step) = self.args.checkpoint_every, (self._last_step, step)
-        if self.args.checkpoint and (step == self.steps or step // every > last // every):
+        if self.args.checkpoint and (step >= self.steps or step // every > last // every):
             dcdgd.save(self.args.checkpoint, **self._saved)
 
 
