@@ -1,5 +1,6 @@
 """Run a function on real gloo ranks, forked from a server that has already imported torch."""
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -20,6 +21,7 @@ CONTEXT.set_forkserver_preload(["torch", "torch._dynamo", "pytest", "torch_dcdgd
 def _rank_main(fn, rank, world_size, args, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
     torch.set_num_threads(1)
+    gc.freeze()  # as in conftest.py
     try:
         store = dist.FileStore(str(folder / "store"), -1)
         dist.init_process_group(

@@ -1,7 +1,6 @@
 """Checkpoints that continue one run, and ones that do not."""
 
 import contextlib
-import gc
 import warnings
 
 import pytest
@@ -51,7 +50,6 @@ def train_on_a_schedule(model, optimizer, rank, first):
 
 
 def run_twenty_steps(rank):
-    gc.freeze()
     results = {}
     for name in RUNS:
         model, optimizer = start(name, seed=0)
@@ -65,7 +63,6 @@ def run_twenty_steps(rank):
 
 def resume_for_ten_steps(rank, earlier, save_again):
     warnings.simplefilter("error")
-    gc.freeze()
     results = {}
     for name in RUNS:
         saved = earlier[rank][name][0]

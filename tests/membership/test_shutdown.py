@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[2]
 
 # Forking after the imports is quick, and each child still ends as a whole interpreter does.
 PROGRAM = """
-import os, signal, sys, threading, time
+import gc, os, signal, sys, threading, time
 import torch.distributed as dist
 from tests.problems import Trainer
 
@@ -42,6 +42,7 @@ def main(rank, ending, port):
     trainer.optimizer.close()
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
+gc.freeze()  # or each exit walks through all of torch
 for ending, port in zip(sys.argv[1::2], sys.argv[2::2]):
     children = []
     for rank in range(3):

@@ -1,7 +1,6 @@
 """A small model, and the means to write a test as the script that each rank runs."""
 
 import functools
-import gc
 import importlib
 import inspect
 import io
@@ -34,7 +33,6 @@ def on_ranks(world_size):
 def _run_test(rank, module, name, arguments):
     test = getattr(importlib.import_module(module), name).__wrapped__
     warnings.simplefilter("error")
-    gc.freeze()  # each wrapper looks through all objects for DDP; spare it the imported ones
     test(rank, **arguments)
 
 

@@ -1,6 +1,5 @@
 """Ranks that look to Accelerate as if torchrun had started them."""
 
-import gc
 import importlib
 import multiprocessing
 import os
@@ -15,7 +14,6 @@ def fork_ranks(scenario, size, args, imports, lost):
     os.environ.update(_QUIET)
     for name in imports:
         importlib.import_module(name)
-    gc.freeze()  # each `train` runs a full collection
     with mock.patch.object(ranks, "CONTEXT", multiprocessing.get_context("fork")):
         return ranks.run_ranks(_as_launched, size, scenario, size, args, lost=lost, timeout=90)
 

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import gc
 import warnings
 
 import pytest
@@ -37,13 +36,6 @@ KEEPERS = {
     "inside": own.lookahead_inside,
     "outside": functools.partial(Adam, lr=own.RATE),
 }
-
-
-@pytest.fixture(autouse=True)
-def _few_objects():
-    gc.freeze()  # each wrapper looks through all objects for DDP
-    yield
-    gc.unfreeze()
 
 
 def backward(model, rank, step, scale=lambda loss: loss):
