@@ -19,7 +19,7 @@ from .runs import CHECKPOINTS, SAVED_STEPS, kept_stats, pickled_objects, start
 
 
 @pytest.mark.parametrize("case", CHECKPOINTS)
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @on_ranks(2)
 def test_a_released_checkpoint_continues(rank, version, case):
     """A restart through key frames would warn, which is an error here."""

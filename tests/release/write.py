@@ -7,7 +7,8 @@ From the root of a clone, with the development environment active:
     cp -r tests/release "$release/tests"
     (cd "$release" && PYTHONPATH=train python -m tests.release.write "$data")
 
-Format 1 comes from 49bb272 in the same way, with `checkpoints` as one more argument.
+Format 1 comes from 49bb272 in the same way, with `checkpoints` as one more argument, and format 3
+from version 0.3.0.
 """
 
 import csv
