@@ -27,6 +27,9 @@ def _rank_main(fn, rank, world_size, args, folder):
         dist.init_process_group(
             "gloo", store=store, rank=rank, world_size=world_size, timeout=timedelta(seconds=60)
         )
+        # A rank that ends at once would break the connections that others are still making.
+        store.set(f"up/{rank}", "")
+        store.wait([f"up/{other}" for other in range(world_size)], timedelta(seconds=60))
         outcome = ("ok", fn(rank, *args))
     except BaseException:
         outcome = ("error", traceback.format_exc())

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
+import torch.distributed as dist
 
 from tests.ranks import CONTEXT
 from torch_dcdgd.__main__ import main
@@ -122,6 +123,7 @@ def test_an_early_end_leaves_nothing_behind(tmp_path, stop, exit_code, words):
 
 
 def fail_on_rank_1(rank):
+    dist.barrier()  # both have connected
     yield rank
     yield 1 // (1 - rank)
 

@@ -1,11 +1,11 @@
 """A user's loop under real torchrun agents."""
 
 import contextlib
-import socket
 import sys
 
 import pytest
 
+from tests.ports import free_port
 from tests.transport.hosts import kill_host, start_agent
 
 LOOP = """
@@ -32,11 +32,6 @@ dist.all_reduce(total)
 (folder / f"{rank}.result").write_text(f"{weights.item():.2f} {total}")
 """
 WARNING = "cannot survive the loss of the host of --rdzv-endpoint"
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
 
 
 def launch(folder, hosts, workers, deaths):

@@ -1,9 +1,8 @@
 """Hosts on loopback that record what their sessions report."""
 
-import contextlib
-import socket
 import time
 
+from tests.ports import free_port
 from torch_dcdgd import Hosts
 
 SECRET = "correct horse battery staple, and then some"
@@ -11,9 +10,7 @@ OTHER_SECRET = SECRET.upper()
 
 
 def free_addresses(count, host="127.0.0.1"):
-    with contextlib.ExitStack() as held:
-        ports = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [f"{host}:{port.getsockname()[1]}" for port in ports]
+    return [f"{host}:{free_port()}" for _ in range(count)]
 
 
 def endpoint(address):

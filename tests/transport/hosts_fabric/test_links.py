@@ -67,7 +67,7 @@ def test_a_link_needs_both_and_outlives_the_wish(start, eager):
     a, b = start(addresses, eager, [1 - eager]), start(addresses, 1 - eager)
     a.says(1 - eager, "wants no link now")
     a.session.seek([])
-    until(lambda: "wants no link" not in a.session.diagnosis(1 - eager))
+    until(lambda: not b.session._switchboard.between(b.session.number, eager))
     b.session.seek([eager])
     b.says(eager, "wants no link now")
     assert a.links == b.links == []

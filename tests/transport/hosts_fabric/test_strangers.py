@@ -33,7 +33,8 @@ def hub(start):
 @contextlib.contextmanager
 def caller(hub, public=KEYS.dialer_public, private=KEYS.dialer_private):
     with zmq.Context() as context, context.socket(zmq.DEALER) as dealer:
-        dealer.linger, dealer.rcvtimeo, dealer.reconnect_ivl = 0, 20_000, 60_000
+        dealer.linger, dealer.reconnect_ivl = 0, 60_000
+        dealer.rcvtimeo = dealer.sndtimeo = 20_000
         if public:
             dealer.curve_serverkey = KEYS.listener_public
             dealer.curve_publickey, dealer.curve_secretkey = public, private
@@ -74,7 +75,8 @@ def test_a_refusal_ends_when_the_other_host_is_mended(start):
 @pytest.mark.parametrize("keys", [zmq.curve_keypair(), (None, None)], ids=["own key", "no key"])
 def test_the_listeners_public_key_is_not_enough(hub, keys):
     with caller(hub, *keys) as (dealer, events):
-        dealer.send(GREETING)
+        with contextlib.suppress(zmq.Again):  # the handshake has failed already
+            dealer.send(GREETING, zmq.DONTWAIT)
         assert zmq.EVENT_HANDSHAKE_SUCCEEDED not in events_until_hang_up(events)
         assert not dealer.poll(0)
 
