@@ -145,7 +145,7 @@ class LinkMeter:
         self._expect(PONG, _REPLY_SECONDS)
 
     def _measure_rates(self) -> None:
-        chunks = _FIRST_CHUNKS
+        chunks, is_first = _FIRST_CHUNKS, True
         while self._working():  # bounded: bursts grow to a limit
             for kind in [START, *[DATA] * chunks, END]:
                 for partner in self._working():
@@ -159,6 +159,8 @@ class LinkMeter:
             seconds = max(partner.burst_seconds for partner in partners)
             self.uplink = len(partners) * bits / seconds
             most = _MOST_CHUNKS // len(partners)
-            if seconds > 0.6 * _BURST_SECONDS or chunks >= most:
+            # The first burst is so short that one hiccup would pass for a slow link.
+            if not is_first and (seconds > 0.6 * _BURST_SECONDS or chunks >= most):
                 return
-            chunks = min(most, math.ceil(chunks * min(_MOST_GROWTH, _BURST_SECONDS / seconds)))
+            growth = min(_MOST_GROWTH, max(_BURST_SECONDS / seconds, 1))
+            chunks, is_first = min(most, math.ceil(chunks * growth)), False
