@@ -27,6 +27,7 @@ from tests.scenarios.support import (
     wrap,
 )
 from tests.weights.optimizers import Master
+from torch_dcdgd.baselines import ADCDGD, DGD, ECDPSGD, QDGD
 
 
 def host_group():
@@ -73,6 +74,18 @@ def equal_to_one_rank_a_host(rank):
 @pytest.mark.parametrize("hosts", [2, 3])
 def test_a_host_trains_as_one_rank_with_its_mean_gradient_would(hosts):
     run_ranks(equal_to_one_rank_a_host, 2 * hosts)
+
+
+@on_ranks(4)
+def test_the_baselines_take_a_local_group_too(rank):
+    group, exact = host_group(), {"compressor": dcdgd.Identity()}
+    for kind, settings in [(DGD, {}), (QDGD, exact), (ADCDGD, exact), (ECDPSGD, exact)]:
+        settings = {"kind": kind, **settings}
+        model = under_ddp(mlp(seed=rank, dtype=torch.float64), group)
+        with sgd(model, **settings) as optimizer:
+            train(model, optimizer, rank, 6)
+        expected = dcdgd.simulate(lambda h, s=settings: one_rank_a_host(h, 6, s), 2)
+        torch.testing.assert_close(flat(model), expected[rank // 2], rtol=0, atol=1e-12)
 
 
 @on_ranks(4)

@@ -36,8 +36,8 @@ def _run_test(rank, module, name, arguments):
     test(rank, **arguments)
 
 
-def wrap(optimizer, **settings):
-    return dcdgd.DCDGD(optimizer, **{"timeout": 30, **settings})
+def wrap(optimizer, kind=dcdgd.DCDGD, **settings):
+    return kind(optimizer, **{"timeout": 30, **settings})
 
 
 def sgd(model, lr=0.05, **settings):

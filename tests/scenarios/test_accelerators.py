@@ -21,6 +21,7 @@ from torch_dcdgd.weights import layout
 from .support import COMPRESSORS, adam, assert_same, from_all, on_ranks, restore, sgd, snapshot
 
 BLOCK = 1500
+BASELINES = baselines.DGD, baselines.QDGD, baselines.ADCDGD, baselines.ECDPSGD
 
 
 def weights(device, blocks=2, dtype=torch.float32, seed=0):
@@ -172,6 +173,7 @@ def test_offload_equals_the_cpu_bit_for_bit(rank):
         (torch.float64, {"delay": 0, "on_peer_loss": "continue"}),
         (torch.bfloat16, {"period": 2, "momentum": 0.5}),
         (torch.bfloat16, {"exact": True}),
+        *((torch.float32, {"kind": kind}) for kind in BASELINES),
     ]
 
     def run(device, dtype, settings):
@@ -313,7 +315,7 @@ def test_every_compressor_keeps_to_what_mps_has(rank):
 
 @on_ranks(2)
 def test_the_baselines_keep_to_what_mps_has(rank):
-    for method in (baselines.DGD, baselines.QDGD, baselines.ADCDGD, baselines.ECDPSGD):
+    for method in BASELINES:
         with Accelerator(queues=False):
             model = weights(first_on_device(rank), blocks=1)
             with method(torch.optim.SGD(model.parameters())) as optimizer:

@@ -19,7 +19,8 @@ _OF_DC_DGD = ("period", "delay", "catch_up", "exact", "momentum", "share_moments
 class DGD(DCDGD):
     """Decentralized gradient descent, with no compression: x = W x - lr * gradient.
 
-    `options` are `DCDGD`'s topology, init, group, seed, timeout, patience and on_peer_loss.
+    `options` are `DCDGD`'s topology, init, group, local_group, offload, seed, timeout, patience
+    and on_peer_loss.
     """
 
     def __init__(self, optimizer: Optimizer, **options: Any) -> None:
