@@ -1,18 +1,18 @@
 """The average of all ranks' models, which is written only once every rank holds it."""
 
+import itertools
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import nn
 
 from ..gossip.replica import Replica
 from ..logs import warn
+from ..transport.payloads import chunks
 from ..weights.layout import Layout
 from ..weights.tensors import Flat, checksum, has_plain_values, identity, is_sharded
 from .tree import Tree
-
-_CHECKSUM_BITS = 32
 
 
 def outside_gossip(layout: Layout, model: nn.Module | None) -> list[Flat]:
@@ -33,16 +33,16 @@ def shapes_checksum(flats: list[Flat]) -> int:
     return zlib.crc32(repr([flat.description for flat in flats]).encode())
 
 
-def _fingerprint(flat: Flat) -> int:
-    """A checksum of the values, and above it one of the places that are not finite.
+def _places_not_finite(flat: Flat) -> int:
+    """As a checksum. A mask's infinities lie alike on every rank, and a bad batch's do not."""
+    vector = flat.vector
+    if not vector.is_floating_point() or vector.element_size() == 1:
+        return 0
+    return checksum(chunk.isfinite() for chunk in chunks([vector]))
 
-    A mask's infinities are in the same places on every rank, and a bad batch's are not.
-    """
-    vector, places = flat.vector, 0
-    can_tell = vector.is_floating_point() and vector.element_size() > 1
-    if can_tell and not (finite := vector.isfinite()).all():
-        places = checksum([finite]) // 4 + 1
-    return places << _CHECKSUM_BITS | checksum([vector])
+
+def _differ(tree: Tree, numbers: Iterable[int]) -> list[bool]:
+    return [least != most for least, most in tree.extremes(list(numbers))]
 
 
 def compute_average(tree: Tree, replica: Replica, extras: list[Flat]) -> Callable[[], None]:
@@ -52,13 +52,14 @@ def compute_average(tree: Tree, replica: Replica, extras: list[Flat]) -> Callabl
     """
     vectors, finish = replica.begin_average()
     gaps = replica.gaps()
-    kinds, *ranges = tree.extremes([gaps.kinds, *map(_fingerprint, extras)])
-    if kinds[0] == kinds[1]:  # else some rank's optimizer has yet to make a copy
+    sums = (checksum([flat.vector]) for flat in extras)
+    kinds_differ, *values_differ = _differ(tree, [gaps.kinds, *sums])
+    if not kinds_differ:  # else some rank's optimizer has yet to make a copy
         vectors += gaps.vectors
-    pairs = zip(extras, ranges, strict=True)
-    unequal = [(flat, (low ^ high) >> _CHECKSUM_BITS) for flat, (low, high) in pairs if low != high]
-    differing = [flat for flat, is_spoilt in unequal if not is_spoilt]
-    if spoilt := [flat.description for flat, is_spoilt in unequal if is_spoilt]:
+    unequal = list(itertools.compress(extras, values_differ))
+    are_spoilt = _differ(tree, map(_places_not_finite, unequal)) if unequal else []
+    differing = [flat for flat, is_spoilt in zip(unequal, are_spoilt, strict=True) if not is_spoilt]
+    if spoilt := [flat.description for flat in itertools.compress(unequal, are_spoilt)]:
         warn(
             f"Some rank holds NaN or infinity in {len(spoilt)} buffer(s) or frozen parameter(s), "
             f"the first being {spoilt[0]}. Each rank keeps its own values of those. Look for a "

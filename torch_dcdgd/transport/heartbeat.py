@@ -14,12 +14,21 @@ _thread = threading.local()
 
 
 class Holdup(NamedTuple):
-    """A rank that is in the user's code."""
+    """A rank that is in the user's code, or in a long transfer."""
 
     who: str
     seconds: float
     collective: str = ""  # the call of torch.distributed that it is blocked in
     hops: int = 0  # 0 from that rank itself; each rank that waits for it passes the word on
+
+    @classmethod
+    def of_transfer(cls, who: str) -> "Holdup":
+        """It has no age, so it passes neither for a deadlock nor for an overstay."""
+        return cls(who, 0.0)
+
+    @property
+    def is_transfer(self) -> bool:
+        return self.seconds == 0
 
     def pack(self) -> bytes:
         return json.dumps(self._replace(seconds=round(self.seconds, 2))).encode()
@@ -60,7 +69,7 @@ class Presence:
             return Holdup(fabric.label(fabric.rank), seconds, fabric.collective_of(self.thread))
         cause = self.waits_for
         if cause is None and fabric.now() - self.last_progress < _PROGRESS_SECONDS:
-            return Holdup(fabric.label(fabric.rank), 0.0)  # so that it passes for no deadlock
+            return Holdup.of_transfer(fabric.label(fabric.rank))
         # Word of a rank that has since come back must not circle among waiting ranks for ever.
         if cause is None or cause.hops >= fabric.world_size:
             return None

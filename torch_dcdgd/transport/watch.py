@@ -72,7 +72,7 @@ class Watch:
             cause = "It is alive, and waiting too."
         elif blocked:
             cause = f"{holdup.who} is in torch.distributed.{holdup.collective}(). {_DEADLOCK}."
-        elif holdup.seconds == 0:
+        elif holdup.is_transfer:
             cause = f"{holdup.who} is busy, as with a long transfer."
         else:
             cause = (

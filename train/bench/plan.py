@@ -24,17 +24,8 @@ MLP_PEERS: tuple[Method, ...] = (
     DecentDP("ring"),  # on four hosts, its exponential graph is the same one
     _UNCOMPRESSED,
 )
-MLP_OURS = (
-    Gossip(1),
-    Gossip(4),
-    Gossip(4, delay=2),
-    Gossip(4, delay=4),
-    Gossip(6),
-    Gossip(8),
-    Gossip(8, delay=2),
-    Gossip(16),
-)
 MLP_SETTINGS = Gossip(1), Gossip(4), Gossip(8), Gossip(16), Gossip(4, delay=2), Gossip(4, delay=4)
+MLP_OURS = (*MLP_SETTINGS, Gossip(6), Gossip(8, delay=2))
 MLP_METHODS: tuple[Method, ...] = (*MLP_PEERS, *MLP_OURS, Alone())
 CONFIRMED: tuple[Method, ...] = tuple(method for method in HEADLINE if method != DDP())
 
