@@ -8,14 +8,17 @@ import contextlib
 import json
 import threading
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import torch.distributed as dist
 
 from ..errors import GossipError, PeerLostError
+from ..transport.gloo.bounded_store import BoundedStore
 from ..transport.gloo.polling import poll, read
 
 _LISTEN_SECONDS = 0.5
+_FAREWELL_SECONDS = 5.0
 
 
 class Crew:
@@ -23,8 +26,8 @@ class Crew:
         self, store: dist.Store, rank: int, size: int, *, timeout: float, patience: float
     ) -> None:
         """`store` must be unused. The limits are the wrapper's, for silent and for busy ranks."""
-        self._store, self._rank, self._size = store, rank, size
         self._timeout, self._patience = max(timeout, 4 * _LISTEN_SECONDS), patience
+        self._store, self._rank, self._size = BoundedStore(store, self._timeout), rank, size
         self._lock, self._closed = threading.Lock(), threading.Event()
         self.step = 0  # the latest that this rank has begun
         self._meetings = 0
@@ -46,12 +49,14 @@ class Crew:
 
     def ask_to_stop(self) -> None:
         """All ranks then go on to the latest step that any of them has begun."""
-        self._store.set("stop", "1")
-        self._vote()
+        with _needing_the_store("stop"):
+            self._store.set("stop", "1")
+            self._vote()
 
     def stops_after(self, step: int) -> bool:
         if self._has_voted and self._last_step is None:
-            self._last_step = max(self._collect("vote", "agree on the last step"))
+            with _needing_the_store(purpose := "agree on the last step"):
+                self._last_step = max(self._collect("vote", purpose))
         return self._last_step is not None and step >= self._last_step
 
     def meet(self, purpose: str, step: int, note: Any = None) -> list[Any]:
@@ -59,12 +64,13 @@ class Crew:
         with self._lock:
             name, self._meetings = f"meeting{self._meetings}", self._meetings + 1
         own = json.dumps([self._rank, purpose, step])
-        first = json.loads(self._store.compare_set(name, "", own))
-        if first[1:] != [purpose, step]:
-            self._report_stray(first, f"wants to {purpose} after step {step}")
-        else:
-            self._store.set(f"{name}/{self._rank}", json.dumps(note))
-        return self._collect(name, purpose)
+        with _needing_the_store(purpose):
+            first = json.loads(self._store.compare_set(name, "", own))
+            if first[1:] != [purpose, step]:
+                self._report_stray(first, f"wants to {purpose} after step {step}")
+            else:
+                self._store.set(f"{name}/{self._rank}", json.dumps(note))
+            return self._collect(name, purpose)
 
     def leave(self) -> None:
         """This rank will come to no more meetings."""
@@ -72,20 +78,22 @@ class Crew:
 
     def close(self, error: BaseException | None = None) -> None:
         self._closed.set()
-        self._listener.join(self._timeout)
+        self._store = BoundedStore(self._store.unbounded, min(self._timeout, _FAREWELL_SECONDS))
+        self._listener.join(min(self._timeout, _FAREWELL_SECONDS))
         if error is not None:
             with contextlib.suppress(RuntimeError):  # the store may be what failed
                 self._report(f"Rank {self._rank} has left the training with {error!r}", lost=True)
 
     def _listen(self) -> None:
+        store = self._store.unbounded  # nobody waits for this thread, so it outlasts a stall
         with contextlib.suppress(RuntimeError):  # a wait would meet the same broken store
             while not self._closed.wait(_LISTEN_SECONDS):
-                self._store.add(f"pulse/{self._rank}", 1)
-                if not self._has_voted and self._store.check(["stop"]):
+                store.add(f"pulse/{self._rank}", 1)
+                if not self._has_voted and store.check(["stop"]):
                     self._vote()
                 with self._lock:
                     has_left, step, name = self._has_left, self.step, f"meeting{self._meetings}"
-                if (call := read(self._store, name)) and (has_left or step > json.loads(call)[2]):
+                if (call := read(store, name)) and (has_left or step > json.loads(call)[2]):
                     doing = "has finished" if has_left else f"went on to step {step}"
                     self._report_stray(json.loads(call), doing)
 
@@ -117,25 +125,30 @@ class Crew:
                 raise GossipError(text) if rank is None else PeerLostError(text, rank)
             return store.check(keys)
 
-        try:
-            while True:
-                earlier, pulses = pulses, {}
-                pause = self._timeout if earlier else _LISTEN_SECONDS
-                if poll(is_complete, min(deadline, time.monotonic() + pause)):
-                    return [json.loads(store.get(key)) for key in keys]
-                is_late = time.monotonic() >= deadline
-                for rank in (rank for rank, key in enumerate(keys) if not store.check([key])):
-                    pulses[rank] = store.add(f"pulse/{rank}", 0)
-                    if is_late or pulses[rank] == earlier.get(rank):
-                        cause = f"took over {self._patience:g} s" if is_late else "fell silent"
-                        raise PeerLostError(
-                            f"Lost a peer: rank {rank} {cause} while the others waited to "
-                            f"{purpose}. Start the run again with resume_from_checkpoint.",
-                            rank,
-                        )
-        except dist.DistNetworkError as error:
-            raise PeerLostError(
-                "The rendezvous store, usually on the host of rank 0, went away while the ranks "
-                f"waited to {purpose}. Start the run again with resume_from_checkpoint. ({error})",
-                0,
-            ) from error
+        while True:
+            earlier, pulses = pulses, {}
+            pause = self._timeout if earlier else _LISTEN_SECONDS
+            if poll(is_complete, min(deadline, time.monotonic() + pause)):
+                return [json.loads(store.get(key)) for key in keys]
+            is_late = time.monotonic() >= deadline
+            for rank in (rank for rank, key in enumerate(keys) if not store.check([key])):
+                pulses[rank] = store.add(f"pulse/{rank}", 0)
+                if is_late or pulses[rank] == earlier.get(rank):
+                    cause = f"took over {self._patience:g} s" if is_late else "fell silent"
+                    raise PeerLostError(
+                        f"Lost a peer: rank {rank} {cause} while the others waited to "
+                        f"{purpose}. Start the run again with resume_from_checkpoint.",
+                        rank,
+                    )
+
+
+@contextlib.contextmanager
+def _needing_the_store(purpose: str) -> Iterator[None]:
+    try:
+        yield
+    except dist.DistNetworkError as error:
+        raise PeerLostError(
+            "The rendezvous store, usually on the host of rank 0, went away while the ranks "
+            f"waited to {purpose}. Start the run again with resume_from_checkpoint. ({error})",
+            0,
+        ) from error

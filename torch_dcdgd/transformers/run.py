@@ -10,6 +10,7 @@ import torch.distributed as dist
 from ..checkpoint.meeting import Meeting
 from ..settings import DEFAULT_PATIENCE_SECONDS, DEFAULT_TIMEOUT_SECONDS
 from ..transport.fabric import StoreFabric
+from ..transport.gloo.bounded_store import BoundedStore
 from .checkpoints import Checkpoints, Share, Source
 from .course import Course
 from .crew import Crew
@@ -36,7 +37,8 @@ class Run:
             self.local_group = host_group(args, self.opening)
         timeout = _seconds(options.get("timeout"), DEFAULT_TIMEOUT_SECONDS)
         patience = max(timeout, _seconds(options.get("patience"), DEFAULT_PATIENCE_SECONDS))
-        store = dist.PrefixStore(f"trainer/{self.opening.name}", cast(dist.Store, fabric.store))
+        shared = cast(BoundedStore, fabric.store).unbounded
+        store = dist.PrefixStore(f"trainer/{self.opening.name}", shared)
         self.crew = Crew(store, rank, size, timeout=timeout, patience=patience)
         self.course = Course(self.crew, finish)
 

@@ -16,6 +16,7 @@ from typing import Any
 import torch.distributed as dist
 
 from .addresses import Offer, choose_address, own_offer
+from .bounded_store import BoundedStore
 from .polling import poll, read
 
 _LONGEST_DIAL_SECONDS = 60.0
@@ -49,12 +50,13 @@ def connect_pair(
 
 class _Handshake:
     def __init__(self, store: dist.Store, rank: int, peer: int, timeout: float) -> None:
-        self._store, self._rank, self._peer, self._timeout = store, rank, peer, timeout
+        self._store = BoundedStore(store, max(timeout, _LEAST_GLOO_SECONDS))
+        self._rank, self._peer, self._timeout = rank, peer, timeout
         self._edge = f"{min(rank, peer)}-{max(rank, peer)}"
 
     def connect(self) -> "dist.ProcessGroupGloo":
         self._store.set(f"awaits/{self._rank}", str(self._peer))
-        own = own_offer(self._store)
+        own = own_offer(self._store.unbounded)
         # Later steps heed only this edge's failure, so that no end is left alone inside gloo.
         address = choose_address(own, [Offer(*self._swap("offer", own, "failure"))])
         device = self._device(own.interface, address)
@@ -64,7 +66,7 @@ class _Handshake:
         # This also bounds gloo's wait for the other end's address, so it cannot be very short.
         seconds = max(self._timeout / _GLOO_TRIES, _LEAST_GLOO_SECONDS)
         options._timeout = timedelta(seconds=seconds)
-        store = dist.PrefixStore(f"{self._edge}/gloo", self._store)
+        store = dist.PrefixStore(f"{self._edge}/gloo", self._store.unbounded)
         try:
             group = dist.ProcessGroupGloo(store, int(self._rank > self._peer), 2, options)
         except RuntimeError as error:

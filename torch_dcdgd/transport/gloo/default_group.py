@@ -14,6 +14,7 @@ from torch.distributed.constants import default_pg_timeout
 
 from ...errors import PeerLostError
 from .addresses import Offer, choose_address, export_interface, own_offer
+from .bounded_store import BoundedStore
 from .polling import poll, read
 
 _TASK_COUNTS = ("WORLD_SIZE", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -60,9 +61,9 @@ def init_process_group(
         os.environ.setdefault("TORCH_GLOO_LAZY_INIT", "1")
     dist.init_process_group(backend, None, limit, world_size, rank, store, **options)
     if world_size > 1:
-        store.add("started", 1)
+        (counter := BoundedStore(store)).add("started", 1)
         if rank == 0:  # the store may live in this process, and the others still need it
-            poll(lambda: store.add("started", 0) == world_size, deadline)
+            poll(lambda: counter.add("started", 0) == world_size, deadline)
 
 
 def launcher_sign() -> str:
@@ -111,7 +112,7 @@ def _join_attempt(store: dist.Store, rank: int, world_size: int, deadline: float
     restart counter is no remedy, because each host counts only its own failures. So rank 0 makes
     up a name, and confirms it to each rank under a key which that rank has just made up.
     """
-    lobby, own = dist.PrefixStore("torch_dcdgd/attempts", store), own_offer(store)
+    lobby, own = BoundedStore(dist.PrefixStore("torch_dcdgd/attempts", store)), own_offer(store)
     if rank == 0:
         attempt, offers = _open_attempt(lobby, own, world_size, deadline)
     else:
@@ -122,7 +123,7 @@ def _join_attempt(store: dist.Store, rank: int, world_size: int, deadline: float
 
 
 def _open_attempt(
-    lobby: dist.Store, own: Offer, world_size: int, deadline: float
+    lobby: BoundedStore, own: Offer, world_size: int, deadline: float
 ) -> tuple[str, list[Offer]]:
     attempt = uuid.uuid4().hex
     lobby.set("newest", attempt)
@@ -138,7 +139,7 @@ def _open_attempt(
 
 
 def _await_attempt(
-    lobby: dist.Store, own: Offer, rank: int, world_size: int, deadline: float
+    lobby: BoundedStore, own: Offer, rank: int, world_size: int, deadline: float
 ) -> tuple[str, list[Offer]]:
     token, joined = uuid.uuid4().hex, ""
 
@@ -154,7 +155,7 @@ def _await_attempt(
     return attempt, [Offer(*offer) for offer in json.loads(lobby.get(f"{attempt}/offers"))]
 
 
-def _absence(lobby: dist.Store, attempt: str, world_size: int) -> PeerLostError:
+def _absence(lobby: BoundedStore, attempt: str, world_size: int) -> PeerLostError:
     followers = range(1, world_size) if attempt else ()
     ranks = [rank for rank in followers if not lobby.check([f"{attempt}/{rank}"])] or [0]
     return PeerLostError(

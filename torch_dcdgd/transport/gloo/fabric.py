@@ -13,6 +13,7 @@ from ..fabric import OnClose, OnFrame
 from ..process import this_process
 from ..send_buffer import widen_send_buffer
 from ..threads import ThreadTimer, collective_of, new_threads_do_not_preempt
+from .bounded_store import BoundedStore
 from .connect import connect_pair
 from .forks import new_connections_stay_private
 from .link import GlooLink, frame_bytes
@@ -34,7 +35,7 @@ class GlooFabric:
         self.rank = group.rank()
         self.world_size = group.size()
         self.frame_bytes = frame_bytes()
-        self.store = dist.PrefixStore("torch_dcdgd", store_of(group))
+        self.store = BoundedStore(dist.PrefixStore("torch_dcdgd", store_of(group)))
         self.global_ranks = dist.get_process_group_ranks(group)
         self._process = this_process()
         self.monitor = self._process.monitor
@@ -43,7 +44,7 @@ class GlooFabric:
         """The fabric of just these ranks, which must include this one."""
         part = copy.copy(self)
         part.rank, part.world_size = ranks.index(self.rank), len(ranks)
-        part.store = dist.PrefixStore(name, self.store)
+        part.store = BoundedStore(dist.PrefixStore(name, self.store.unbounded))
         part.global_ranks = [self.global_ranks[rank] for rank in ranks]
         return part
 
@@ -58,7 +59,7 @@ class GlooFabric:
         self, peer: int, session: str, timeout: float, on_frame: OnFrame, on_close: OnClose
     ) -> GlooLink:
         with new_threads_do_not_preempt(), new_connections_stay_private() as descriptors:
-            group = connect_pair(self.store, self.rank, peer, session, timeout)
+            group = connect_pair(self.store.unbounded, self.rank, peer, session, timeout)
             link = GlooLink(group, self._process.lock, on_frame, on_close)
         for descriptor in descriptors:
             widen_send_buffer(descriptor)

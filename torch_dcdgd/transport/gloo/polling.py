@@ -4,12 +4,12 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-import torch.distributed as dist
+from ..fabric import Store
 
 T = TypeVar("T")
 
 
-def read(store: dist.Store, key: str) -> str:
+def read(store: Store, key: str) -> str:
     return store.get(key).decode() if store.check([key]) else ""
 
 
