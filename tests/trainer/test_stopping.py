@@ -21,15 +21,19 @@ def set_at(step, *flags, event="step_end", active=True):
 
 def stop_one_rank(rank, folder, step, event):
     stop = set_at(step, "should_training_stop", "should_save", event=event, active=rank == 1)
-    trainer = trained(folder, callbacks=[stop], max_steps=1000, eval_strategy="epoch")
+    settings = {"gradient_accumulation_steps": 1 if event in ("step_end", "epoch_end") else 2}
+    trainer = trained(folder, callbacks=[stop], max_steps=1000, eval_strategy="epoch", **settings)
     last = trainer.state.global_step
     assert of_all_ranks(last) == [last] * 2
-    assert step <= last <= step + OPTIONS["delay"] + 1
+    assert step <= last <= step + OPTIONS["delay"] + settings["gradient_accumulation_steps"]
     assert torch.equal(*of_all_ranks(weights(trainer.model)))
     assert all((folder / f"checkpoint-{last}/rank-{r}/state.pt").exists() for r in range(2))
 
 
-@pytest.mark.parametrize(("step", "event"), [(2, "step_end"), (4, "step_end"), (4, "epoch_end")])
+@pytest.mark.parametrize(
+    ("step", "event"),
+    [(2, "step_end"), (4, "step_end"), (4, "epoch_end"), (2, "step_begin"), (3, "substep_end")],
+)
 def test_a_stop_on_one_rank_stops_and_saves_all_at_one_step(on_ranks, step, event):
     on_ranks(stop_one_rank, step, event)
 

@@ -77,8 +77,11 @@ def test_it_equals_a_plain_loop_with_accumulation_and_clipping(on_ranks, across_
 
 
 class Stream(torch.utils.data.IterableDataset):
+    def __init__(self, rows=16):
+        self.rows = rows
+
     def __iter__(self):
-        return iter(examples())
+        return iter(examples(self.rows))
 
 
 def count_collectives(rank, folder, is_stream):
@@ -141,6 +144,17 @@ def evaluate(rank, folder):
     assert logged(trainer, "eval_rows") == [6] * 4
     assert same(trainer, trained(folder))
     return [*logged(trainer, "eval_loss"), trainer.evaluate()["eval_loss"]]
+
+
+def evaluate_a_stream(rank, folder):
+    parts = {"eval_dataset": Stream(10), "compute_metrics": lambda p: {"rows": len(p.label_ids)}}
+    parts["train_dataset"] = Stream()
+    trainer = trained(folder, parts=parts, eval_strategy="steps", eval_steps=3)
+    return [*logged(trainer, "eval_rows"), len(trainer.predict(Stream(10)).label_ids)]
+
+
+def test_a_stream_is_evaluated_with_no_row_twice(on_ranks):
+    assert on_ranks(evaluate_a_stream) == [[10, 10, 10]] * 2
 
 
 def test_evaluation_covers_all_examples_and_agrees_on_all_ranks(on_ranks):

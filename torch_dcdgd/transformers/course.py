@@ -79,5 +79,25 @@ class Course(TrainerCallback):
         return True
 
 
+class LateStop(TrainerCallback):
+    """Moves a stop from within a step to its end, where ranks can agree. It must come last."""
+
+    def __init__(self) -> None:
+        self._held: set[str] = set()
+
+    def _hold(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if control.should_training_stop:
+            self._held |= {"should_training_stop", *_requests(control)}
+            for name in self._held:
+                setattr(control, name, False)
+
+    def _release(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        while self._held:
+            setattr(control, self._held.pop(), True)
+
+    on_step_begin = on_substep_end = on_pre_optimizer_step = on_optimizer_step = _hold
+    on_step_end = on_epoch_end = _release
+
+
 def _requests(control: Any) -> set[str]:
     return {name for name in _REQUESTS if getattr(control, name)}

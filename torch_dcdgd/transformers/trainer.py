@@ -21,6 +21,7 @@ from ..optimizer import DCDGD
 from ..transport.gloo.default_group import init_process_group, launcher_sign
 from . import local, refusals
 from .checkpoints import TRAINER_STATE, plain_parts
+from .course import LateStop
 from .gathers import StepGathers
 from .run import Run
 from .weights import broadcast_the_rest, load_own_weights, own_weights
@@ -59,8 +60,25 @@ class DCDGDTrainer(Trainer):
             self.accelerator.parallelism_config = None  # Transformers 4.56.0 reads it regardless
         if self.args.world_size > 1:
             refusals.refuse_arguments(self.args)
-            # Else rank 0 would read an iterable dataset for all, and broadcast each batch.
-            self.accelerator.dataloader_config.dispatch_batches = False
+
+    @contextlib.contextmanager
+    def _dispatching(self, choice: bool | None) -> Iterator[None]:
+        """Whether rank 0 reads for all and broadcasts each batch. None is yes for a stream."""
+        loading = self.accelerator.dataloader_config
+        before, loading.dispatch_batches = loading.dispatch_batches, choice
+        try:
+            yield
+        finally:
+            loading.dispatch_batches = before
+
+    def evaluate(self, *args: Any, **kwargs: Any) -> Any:
+        """Only dispatch gives ranks equally many batches of a stream, and counts each row once."""
+        with self._dispatching(self.args.accelerator_config.dispatch_batches):
+            return super().evaluate(*args, **kwargs)
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        with self._dispatching(self.args.accelerator_config.dispatch_batches):
+            return super().predict(*args, **kwargs)
 
     def hyperparameter_search(self, *args: Any, **kwargs: Any) -> Any:
         if self.args.world_size > 1:
@@ -78,7 +96,7 @@ class DCDGDTrainer(Trainer):
             if fabric is None or fabric.world_size == 1:
                 return super().train(resume_from_checkpoint, *args, **kwargs)
             run = Run(fabric, self.args, self._dcdgd_options, resume_from_checkpoint, self._finish)
-            with self._following(run):
+            with self._following(run), self._dispatching(False):
                 output = super().train(run.source and str(run.source.folder), *args, **kwargs)
             run.follow_rotation(run.opening.share)
             return output
@@ -110,6 +128,7 @@ class DCDGDTrainer(Trainer):
         callbacks = self.callback_handler.callbacks
         kinds = [isinstance(callback, DefaultFlowCallback) for callback in callbacks]
         callbacks.insert(kinds.index(True) + 1 if any(kinds) else 0, run.course)
+        callbacks.append(late_stop := LateStop())
         self._run = run
         try:
             with StepGathers(self.accelerator, lambda: run.course.is_computing):
@@ -120,6 +139,7 @@ class DCDGDTrainer(Trainer):
         finally:
             self._run = None
             self.remove_callback(run.course)
+            self.remove_callback(late_stop)
 
     def _prepare_bare(self, prepare: Any, model: nn.Module, *args: Any, **kwargs: Any) -> Any:
         if model is not self.model:  # a subclass's second model keeps its DDP
