@@ -13,6 +13,7 @@ import torch_dcdgd as dcdgd
 from tests.problems import Trainer, start_point
 from tests.ranks import run_ranks
 from tests.transport.hosts_fabric.ends import OTHER_SECRET, SECRET, endpoint, free_addresses
+from torch_dcdgd.transport.process import this_process
 
 SETTINGS = [{}, {"period": 3, "delay": 2, "exact": True, "on_peer_loss": "continue"}]
 
@@ -86,3 +87,21 @@ def after_failures(rank, addresses):
 
 def test_wrappers_that_failed_do_not_keep_the_next_from_pairing():
     assert run_ranks(after_failures, 2, free_addresses(2)) == [(0, 1)] * 2
+
+
+def restart_in_the_second_stage(rank, addresses):
+    def stage(timeout):
+        return Trainer(rank, group=dcdgd.Hosts(addresses, rank, SECRET), timeout=timeout)
+
+    with (trainer := stage(30)).optimizer:
+        trainer.run(2)
+    dist.barrier()
+    if rank == 1:
+        this_process().session_numbers.clear()  # as a restart would
+    with pytest.raises(dcdgd.PeerLostError, match="Could not link up"):
+        stage(1.5)
+    return True
+
+
+def test_new_hosts_for_each_stage_never_pair_different_stages():
+    assert run_ranks(restart_in_the_second_stage, 2, free_addresses(2)) == [True] * 2
