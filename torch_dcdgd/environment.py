@@ -5,6 +5,7 @@ import gc
 import os
 import re
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import torch.distributed as dist
@@ -47,6 +48,14 @@ def default_fabric() -> StoreFabric | None:
     return None
 
 
+def _ignores_its_argument(rule: Callable[[int], float]) -> bool:
+    """A rule that counts steps may be flat for long, or look them up in a table."""
+    try:
+        return all(rule(1 << power) == rule(0) for power in range(25))
+    except Exception:
+        return False
+
+
 def warn_of_own_schedules(optimizers: list[Optimizer], clock: int) -> None:
     """A joiner's scheduler starts from zero, while the other hosts' are far along."""
     if not any("step" in vars(optimizer) for optimizer in optimizers):  # a scheduler wraps it
@@ -54,7 +63,7 @@ def warn_of_own_schedules(optimizers: list[Optimizer], clock: int) -> None:
     for found in gc.get_objects():
         if issubclass(type(found), LRScheduler) and vars(found).get("optimizer") in optimizers:
             rules = vars(found).get("lr_lambdas")
-            follows_clock = rules is not None and all(rule(0) == rule(clock) for rule in rules)
+            follows_clock = rules is not None and all(map(_ignores_its_argument, rules))
             if found.last_epoch < 1 and not follows_clock:
                 warn(
                     f"This host joined at step {clock}, but its {type(found).__name__} counts from "

@@ -2,6 +2,7 @@
 
 import gc
 import time
+import tracemalloc
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ import torch_dcdgd as dcdgd
 from tests.churn.network import Net
 from tests.churn.test_rejoin import REJOIN, train_until
 from tests.problems import Trainer, start_point
+from torch_dcdgd.gossip import handover
 from torch_dcdgd.transport.cargo import Shipment
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -52,6 +54,8 @@ def test_what_a_joiner_loads_after_wrapping_is_ignored():
     [
         (lambda optimizer: CosineAnnealingLR(optimizer, 50), True),
         (lambda optimizer: LambdaLR(optimizer, lambda step: 0.99**step), True),
+        (lambda optimizer: LambdaLR(optimizer, lambda step: 1 if step < 40 else 0.1), True),
+        (lambda optimizer: LambdaLR(optimizer, lambda step: [1, 0.1][step // 25]), True),
         (lambda optimizer: LambdaLR(optimizer, lambda _: 0.99**optimizer.clock), False),
     ],
 )
@@ -127,3 +131,47 @@ def test_transfers_that_break_off_leave_nothing_behind():
     finally:
         gc.enable()
     assert counts == [0] * 4
+
+
+def test_averages_that_keep_a_link_from_coming_up_are_named():
+    def interrupt(optimizer):
+        if optimizer.clock % 12 == 0 and optimizer.clock < 110:
+            optimizer.average()
+
+    with pytest.warns(RuntimeWarning, match="again broken off the transfer"):
+        with_a_late_host(lambda *a: noisy(*a, each=interrupt), Net(bytes_a_second=1e5))
+
+
+@pytest.mark.parametrize("notes_the_clock", [False, True])
+def test_a_joiner_that_averages_alone_is_told_and_falls_in(notes_the_clock):
+    def program(rank, net):
+        trainer, averages = Trainer(rank, **REJOIN), []
+        optimizer = trainer.optimizer
+        last = optimizer.clock if notes_the_clock else 0
+        while optimizer.clock < 100:
+            train_until(trainer, optimizer.clock + 1)
+            if optimizer.clock // 25 > last // 25:
+                optimizer.average()
+                averages.append(last := optimizer.clock)
+        optimizer.close()
+        return averages
+
+    with pytest.warns(RuntimeWarning) as caught:
+        assert with_a_late_host(program) == [[25, 50, 75, 100], [50, 75, 100]]
+    assert any("did not train until" in str(w.message) for w in caught) != notes_the_clock
+
+
+def test_a_handover_is_written_and_read_with_no_second_copy():
+    weight = torch.zeros(500_000, requires_grad=True)
+    weight.grad, adam = torch.randn(len(weight)), torch.optim.Adam([weight])
+    adam.step()
+    fresh = torch.optim.Adam([weight])
+    tracemalloc.start()  # sees bytes, and not tensors
+    try:
+        handover.pack(cargo := bytearray(), adam, [], {})
+        handover.unpack(cargo, fresh, [])
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    torch.testing.assert_close(fresh.state[weight], adam.state[weight], rtol=0, atol=0)
+    assert 2 * weight.nbytes < peak < 3 * weight.nbytes

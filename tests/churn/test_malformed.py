@@ -96,5 +96,5 @@ def test_handovers():
     weight, frozen = torch.ones(3, requires_grad=True), [torch.ones(2)]
     weight.grad, adam = torch.ones(3), torch.optim.Adam([weight])
     adam.step()
-    sample = handover.pack(adam, frozen, {"disagreement": None})
+    handover.pack(sample := bytearray(), adam, frozen, {"disagreement": None})
     assert refusals(lambda data: handover.unpack(data, adam, frozen), sample) > 0

@@ -101,6 +101,11 @@ def test_an_empty_slot_is_filled_with_weights_state_and_clock():
     assert torch.equal(late["mean"], first["mean"])
 
 
+def test_a_joiner_that_keeps_other_frozen_weights_is_told():
+    with pytest.warns(RuntimeWarning, match="keeps its own frozen parameters"):
+        join_late(adam, init="keep")
+
+
 @pytest.mark.parametrize(
     "make", [optimizers.Master, optimizers.schedule_free, optimizers.lookahead_inside]
 )
@@ -125,12 +130,12 @@ def test_a_joiners_optimizer_does_not_write_its_own_first_weights_back(make):
 def test_a_joiner_on_a_slow_link_outlives_its_donor(monkeypatch):
     donors, hand_over = [], Replica.hand_over
 
-    def fatal_the_first_time(replica, frozen):
+    def fatal_the_first_time(replica, *args):
         donors.append((host := current_host()).rank)
         if len(donors) == 1:
             host.monitor.dies_at = host.now() + 0.05
             host.busy_until = host.now() + 100  # so the cargo is still under way
-        return hand_over(replica, frozen)
+        return hand_over(replica, *args)
 
     monkeypatch.setattr(Replica, "hand_over", fatal_the_first_time)
     results = join_late(adam, Net(bytes_a_second=6000), period=4)
@@ -273,8 +278,8 @@ def test_what_cannot_rejoin_is_refused():
     assert dcdgd.simulate(slot, 2) == [True, True]
 
 
-def checkpointed(folder, steps, deaths=(), comes_at=(0, 0, 0, 0), **settings):
-    net = Net()
+def checkpointed(folder, steps, deaths=(), comes_at=(0, 0, 0, 0), net=None, **settings):
+    net = net or Net()
 
     def slot(rank):
         time.sleep(comes_at[rank])
@@ -316,6 +321,21 @@ def test_hosts_with_stale_or_no_files_take_a_neighbors_weights(tmp_path):
     assert all(60 <= start < 70 for _, start, _ in results)
     assert sum("no recent checkpoint" in str(warning.message) for warning in caught) == 2
     assert [(found, start) for found, start, _ in checkpointed(tmp_path, 110)] == [(True, 100)] * 4
+
+
+def test_the_weights_of_the_last_survivor_travel_from_host_to_host(tmp_path):
+    checkpointed(tmp_path, 60, deaths=dict.fromkeys([1, 2, 3], 0.5), topology="line")
+    results = checkpointed(tmp_path, 400, net=Net(bytes_a_second=1500), topology="line")
+    assert [found for found, _, _ in results] == [True, False, False, False]
+    starts = [start for _, start, _ in results]
+    assert starts == sorted(set(starts)) and starts[0] == 60
+
+
+def test_hosts_in_line_for_the_weights_give_up_soon_after_their_holder_dies(tmp_path):
+    checkpointed(tmp_path, 60, deaths=dict.fromkeys([1, 2, 3], 0.5), topology="line")
+    with pytest.raises(dcdgd.PeerLostError, match="Could not link up"):
+        checkpointed(tmp_path, 400, {0: 4}, net=(net := Net(bytes_a_second=1500)), topology="line")
+    assert net.now() < 30
 
 
 def test_load_leaves_a_joiner_with_the_running_jobs_weights(tmp_path):

@@ -114,7 +114,7 @@ class HostsReader(Reader):
             f"{self._folder} has no recent checkpoint of this run on this host, so it takes the "
             "weights and the optimizer's state of a neighbor. Other objects are not restored."
         )
-        self._node.rejoin()
+        self._node.rejoin(clocks.keys() - lacking)
         return None
 
 

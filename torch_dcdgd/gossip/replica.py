@@ -287,11 +287,12 @@ class Replica:
         for rank in [rank for rank, edge in listeners.items() if edge not in edges]:
             del listeners[rank]
 
-    def hand_over(self, their_frozen: int) -> memoryview:
-        frozen = self.layout.frozen if self.settings.init == "broadcast" else []
-        frozen = [] if handover.frozen_checksum(frozen) == their_frozen else frozen
+    def hand_over(self, cargo: bytearray, their_frozen: int) -> None:
+        differs = handover.frozen_checksum(self.layout.frozen) != their_frozen
+        sends = differs and self.settings.init == "broadcast"
         records = {**self._copies.state(), "disagreement": self._gauge.state()}
-        return handover.pack(self._optimizer, frozen, records)
+        records["frozen withheld"] = differs and not sends
+        handover.pack(cargo, self._optimizer, self.layout.frozen if sends else [], records)
 
     def take_over(self, edge: JoiningEdge, cargo: Buffer) -> None:
         """Become a copy of the donor: first as it was at its snapshot, then as it is now."""

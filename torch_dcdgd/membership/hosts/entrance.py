@@ -5,7 +5,7 @@ It founds only while no host that it can reach trains, so fresh weights never en
 
 import contextlib
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from ...errors import PeerLostError
 from ...gossip.handover import frozen_checksum
@@ -43,23 +43,30 @@ class Entrance:
         self._next_notice = fabric.now() + _NOTICE_SECONDS
         self._told_of: set[int] = set()
 
-    def enter(self, repair: Callable[[], None], *, may_found: bool = True) -> bool:
-        """Returns whether it joined a running job. `repair` gets in line with the neighbors."""
+    def enter(self, repair: Callable[[], None], holders: Collection[int] = ()) -> bool:
+        """Returns whether it joined a running job. `repair` gets in line with the neighbors.
+
+        If some ranks are known to be `holders` of a job's weights, it founds none.
+        """
         now, timeout = self._fabric.now, self._settings.timeout
-        deadline, limit = now() + timeout, now() + timeout + self._settings.patience
+        # Weights travel from neighbor to neighbor, so this host's turn may be the last.
+        one_hop = timeout + self._settings.patience
+        deadline, limit = now() + timeout, now() + one_hop * (self._fabric.world_size - 1)
         rest = 0.0
         while now() < limit:
             self._door.set_job(None)
             self._roster.start_over()
-            if donor := self._gather(now() + rest, deadline, may_found=may_found):
+            if donor := self._gather(now() + rest, deadline, limit, holders):
+                limit = min(limit, now() + one_hop)
                 if self._copy(donor):
                     repair()
                     if self._network.peers:
                         self._replica.settle(stepped=False)
                         return True
                 deadline = now() + timeout
-            elif not may_found:
-                raise self._absence(list(self._neighbors))
+            elif holders:
+                if now() < limit:
+                    raise self._absence(list(self._neighbors))
             elif self._found(repair):
                 return False
             else:
@@ -69,13 +76,16 @@ class Entrance:
             deadline = max(deadline, now() + rest + min(_RELINK_SECONDS, timeout))
         raise PeerLostError(
             f"Every attempt to join the job within patience={self._settings.patience:g} s broke "
-            "off. A transfer starts again when its donor is lost or calls average().",
+            "off, or no neighbor had weights to give. A transfer starts again when its donor is "
+            "lost or calls average().",
             self._fabric.rank,
         )
 
-    def _gather(self, earliest: float, deadline: float, *, may_found: bool) -> Visit | None:
+    def _gather(
+        self, earliest: float, deadline: float, limit: float, holders: Collection[int]
+    ) -> Visit | None:
         """Wait for a host that trains, or else for all neighbors, or for the deadline."""
-        door = self._door
+        door, ahead = self._door, self._ahead_in_line(holders)
         while True:
             with self._fabric.monitor:
                 door.look_out()
@@ -88,11 +98,22 @@ class Entrance:
                 if ages and self._settings.rejoins:
                     return max(ages, key=ages.__getitem__)
                 missing = self._missing(visits)
-                is_ready = may_found and not missing and self._fabric.now() >= earliest
+                if any(visit.rank in ahead for visit in visits):
+                    deadline = min(self._fabric.now() + self._settings.timeout, limit)
+                    if not missing and self._is_notice_due():
+                        log.warning("Waiting for a neighbor to receive the job's weights.")
+                is_ready = not holders and not missing and self._fabric.now() >= earliest
                 if is_ready or self._fabric.now() >= deadline:
                     return None
                 self._explain_wait(missing, is_alone=not visits)
                 self._pause()
+
+    def _ahead_in_line(self, holders: Collection[int]) -> set[int]:
+        """The hosts that lack the weights too, but are fewer links away from them."""
+        topology, reached, nearer = self._settings.topology, set(holders), set[int]()
+        while reached != nearer and self._fabric.rank not in reached:
+            nearer, reached = reached, reached.union(*map(topology.neighbors, reached))
+        return nearer - set(holders)
 
     def _missing(self, visits: list[Visit]) -> list[int]:
         return sorted(self._neighbors.keys() - {visit.rank for visit in visits})

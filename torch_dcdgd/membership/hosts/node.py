@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections.abc import Collection
 from typing import cast
 
 from torch import nn
@@ -35,12 +36,12 @@ class HostsNode(Node):
         self._entrance, self._reception = Entrance(*parts), Reception(*parts)
         self.has_joined = self._entrance.enter(self.start_repair)
 
-    def rejoin(self) -> None:
+    def rejoin(self, holders: Collection[int]) -> None:
         """Give up this host's weights, and take those of one that trains."""
         self._life.rest_in(State.READY)
         self._replica.refresh()
         with self._life.doing(State.STARTING):
-            self.has_joined = self._entrance.enter(self.start_repair, may_found=False)
+            self.has_joined = self._entrance.enter(self.start_repair, holders)
 
     def gather(self, numbers: list[int]) -> dict[int, list[int]]:
         """Each member's numbers, from -1 up. All call this at the same step."""
@@ -80,8 +81,15 @@ class HostsNode(Node):
             self._repair()
 
     def average(self, model: nn.Module | None) -> None:
-        self._reception.pause()
+        self._reception.pause_to_average()
+        called_at = self.clock
         super().average(model)
+        if self.settings.rejoins and self.clock - called_at > 2 * self._replica.greatest_lead():
+            warn(
+                f"This host called average() at step {called_at}, and did not train until the "
+                f"others called it at step {self.clock}. If you average by `clock`, count each "
+                "interval from the clock after the last average() returned."
+            )
 
     def finish(self) -> None:
         self._reception.pause()

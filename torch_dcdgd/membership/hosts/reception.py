@@ -3,7 +3,7 @@
 from ...errors import GossipError
 from ...gossip.new_edge import MutualEdge, NewEdge
 from ...gossip.replica import Replica
-from ...logs import log
+from ...logs import log, warn
 from ...transport.fabric import Fabric
 from ...transport.frames import FrameError
 from ...transport.network import Network
@@ -21,9 +21,11 @@ class Reception:
         self._fabric, self._network, self._roster = fabric, network, roster
         self._replica, self._door = replica, door
         self._refusals: dict[int, str] = {}
+        self._cut_short: set[int] = set()  # by an average, and not linked since
 
     def serve(self) -> None:
         self._door.follow_layout()
+        self._cut_short -= self._network.peers.keys()
         visits = [v for v in self._door.greeted() if v.rank not in self._network.peers]
         self._replica.close_edges_but([visit.edge for visit in visits])
         for visit in visits:
@@ -32,6 +34,17 @@ class Reception:
             except FrameError as error:
                 log.warning("%s sent a bad frame (%s).", self._fabric.label(visit.rank), error)
                 visit.close("sent a bad frame")
+
+    def pause_to_average(self) -> None:
+        ranks = {visit.rank for visit in self._door.greeted() if visit.edge is not None}
+        for rank in sorted(ranks & self._cut_short):
+            warn(
+                f"average() has again broken off the transfer that links this host to "
+                f"{self._fabric.label(rank)}. The link cannot come up unless averages are further "
+                "apart than a model takes to travel."
+            )
+        self._cut_short |= ranks
+        self.pause()
 
     def pause(self) -> None:
         """No edge may come up while ranks average or close."""
@@ -77,7 +90,7 @@ class Reception:
             if visit.request is not None:
                 log.info("Handing the weights and the optimizer's state to %s.", label)
                 cargo = self._open(visit, NewEdge)
-                cargo += self._replica.hand_over(visit.request)
+                self._replica.hand_over(cargo, visit.request)
                 self._ship(visit, cargo)
         elif greeting.job == visit.own.job:
             log.info("Linking up with %s in the background.", label)
