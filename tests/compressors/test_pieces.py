@@ -7,7 +7,7 @@ import torch
 from torch_dcdgd import kernels
 from torch_dcdgd.compressors import Hybrid, Identity, Quantizer, Sparsifier, Ternary
 from torch_dcdgd.compressors.codec import Codec
-from torch_dcdgd.compressors.pieces import piece_sizes
+from torch_dcdgd.compressors.pieces import Magnitudes, piece_sizes
 
 from .inputs import COMPRESSORS, SHAPES, Coarse, gaussian, in_pieces, seeded
 from .test_guarantees import WithoutFloat64
@@ -194,3 +194,10 @@ def test_float32_pieces_need_no_float64(compressor, sizes, without_numpy):
 def test_pieces_on_cuda(compressor, sizes):
     vector = in_pieces(sizes, SCALES).cuda()
     assert send(compressor, vector, sizes)[0] == send(compressor, vector, sizes)[0]
+
+
+def test_the_noise_of_pieces_does_not_depend_on_the_default_device():
+    vector, sizes = torch.tensor([1.5, 2.25, 7.5], dtype=torch.float64), np.array([2, 1])
+    with torch.device("meta"):
+        noise = Magnitudes(vector, sizes).rounding_noise(np.ones(2, bool), np.ones(2), 0.0)
+    assert noise.tolist() == [0.5 * 0.5 + 0.25 * 0.75, 0.5 * 0.5]

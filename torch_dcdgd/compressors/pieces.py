@@ -73,7 +73,7 @@ class Magnitudes:
         if not chosen.all():
             rows = rows[beside(chosen.repeat(self._heights).nonzero()[0], rows)]
         fractions = rows * self._column(1 / steps, heights)
-        torch.as_tensor(fractions).frac_()
+        (fractions if isinstance(fractions, Tensor) else torch.from_numpy(fractions)).frac_()
         fractions *= 1 + allowance - fractions
         return _sum_rows(fractions, heights)
 
