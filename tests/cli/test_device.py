@@ -7,9 +7,10 @@ import torch
 from tests.accelerator import DEVICE, HOST, Accelerator
 from tests.ranks import CONTEXT, run_ranks
 from torch_dcdgd.__main__ import main
-from torch_dcdgd.cli.device import checks
+from torch_dcdgd.cli.device import checks, timings
 from torch_dcdgd.compressors import codec
 from torch_dcdgd.weights import layout
+from torch_dcdgd.weights.copies.follow import Copies
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks")
 
@@ -63,3 +64,23 @@ def test_the_checks_pass_on_the_stand_in_for_an_accelerator():
 
 def test_a_device_that_rounds_wrongly_fails():
     assert not all(verdict.passed for (verdict,) in run_ranks(passed_on_the_stand_in, 2, True))
+
+
+def searches_while_timed(rank):
+    clock, before_step = [0.0], Copies._before_step
+
+    def search_slowly(self, *, searches):
+        clock[0] += searches
+        return before_step(self, searches=searches)
+
+    with (
+        mock.patch.object(Copies, "_before_step", search_slowly),
+        mock.patch.object(timings, "_waited", lambda _: 0.0),
+        mock.patch.object(timings, "time", mock.Mock(perf_counter=lambda: clock[0])),
+    ):
+        return timings.time_steps(HOST, 100, 8, False).seconds, clock[0]
+
+
+def test_timings_leave_out_the_search_for_copies():
+    for seconds, searches in run_ranks(searches_while_timed, 2):
+        assert seconds == 0 < searches

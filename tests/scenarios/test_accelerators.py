@@ -103,6 +103,17 @@ def test_a_step_waits_for_the_device_twice(rank, offload):
         assert [tally.waits for tally in found] == [expected] * 3, settings
 
 
+@on_ranks(2)
+def test_with_a_tensor_left_on_the_cpu_the_waits_do_not_grow_with_the_model(rank):
+    waits = []
+    for blocks in (2, 6):
+        with Accelerator() as device:
+            model = weights(DEVICE, blocks).append(torch.zeros(5))
+            with sgd(model) as optimizer:
+                waits.append(len(tallies(device, model, optimizer, rank, [5])[0].waits))
+    assert waits[0] == waits[1] <= 6
+
+
 def test_a_lone_rank_waits_once():
     with Accelerator() as device, mock.patch.object(layout, "BLOCK_VALUES", BLOCK):
         model = weights(DEVICE)

@@ -4,6 +4,7 @@ It compares a few values of each tensor, since version counters miss writes thro
 A false alarm costs only bytes: the slice travels once without compression.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -36,12 +37,12 @@ class EditWatch:
 
     def rebind(self, layout: Layout) -> None:
         self._views = [_spread_sample(flat.vector) for flat in layout.flats] or [torch.zeros(0)]
-        self._scattered = len({view.device for view in self._views}) > 1
+        self._runs = [list(run) for _, run in itertools.groupby(self._views, lambda v: v.device)]
 
     def sample(self) -> Download:
+        parts = [Download(torch.cat(run)) for run in self._runs]
         # Only the CPU is sure to have the dtypes of all devices.
-        views = [view.cpu() for view in self._views] if self._scattered else self._views
-        return Download(torch.cat(views))
+        return parts[0] if len(parts) == 1 else Download(torch.cat([part.get() for part in parts]))
 
     def fits_checkpoint(self) -> bool:
         """False, once, if the model is not the one that was saved with the state just loaded."""

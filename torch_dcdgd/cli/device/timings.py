@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ...optimizer import DCDGD
+from ...weights.copies.follow import is_search_due
 
 _TENSOR_VALUES = 200_000
 _LEAST_STEPS = 8
@@ -32,11 +33,12 @@ def time_steps(device: torch.device, params: int, period: int, offload: bool | N
     parts = torch.zeros(params).split(_TENSOR_VALUES)
     weights = [part.to(device, copy=True).requires_grad_() for part in parts]
     steps, seconds, stalls = period * math.ceil(_LEAST_STEPS / period), 0.0, 0
+    timed = [step for step in range(steps, 2 * steps) if not is_search_due(step)]
     with contextlib.ExitStack() as stack:
         optimizer: Any = torch.optim.AdamW(weights)
         if offload is not None:
             optimizer = stack.enter_context(DCDGD(optimizer, period=period, offload=offload))
-        for step in range(-steps, steps):  # the first half warms up
+        for step in range(2 * steps):  # the first half warms up
             for weight in weights:
                 weight.grad = torch.randn_like(weight)
             module.synchronize()
@@ -45,11 +47,12 @@ def time_steps(device: torch.device, params: int, period: int, offload: bool | N
                 optimizer.step()
             module.synchronize()
             ended = time.perf_counter()
-            if step >= 0:
+            if step in timed:
                 seconds += ended - began - (_waited(optimizer) - waited)
                 stalls += sum("synchronizing" in str(report.message) for report in reports)
     peak = module.max_memory_allocated() if counts_memory else None
-    return Timing(seconds / steps, peak, stalls / steps if device.type == "cuda" else None)
+    count = len(timed)
+    return Timing(seconds / count, peak, stalls / count if device.type == "cuda" else None)
 
 
 def _waited(optimizer: torch.optim.Optimizer) -> float:

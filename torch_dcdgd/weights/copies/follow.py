@@ -33,6 +33,11 @@ class Edit(NamedTuple):
     is_switch_since_save: bool = False
 
 
+def is_search_due(steps: int) -> bool:
+    """They count from the last step in which the optimizer gained state."""
+    return steps.bit_count() == 1 or steps % _LONGEST_BETWEEN_SEARCHES == 0
+
+
 class Gaps(NamedTuple):
     """How far the copies lie from the weights. Ranks agree in `eval()` only if these do too."""
 
@@ -61,7 +66,7 @@ class Copies:
         if (size := len(getattr(self._optimizer, "state", ()))) != self._size:
             self._steps, self._size = 0, size
         self._steps += 1
-        searches = self._steps.bit_count() == 1 or self._steps % _LONGEST_BETWEEN_SEARCHES == 0
+        searches = is_search_due(self._steps)
         if not (searches or self._held):
             yield
             return
