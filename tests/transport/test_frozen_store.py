@@ -41,6 +41,11 @@ def test_a_call_ends(frozen):
         BoundedStore(frozen, 0.1).check(["up"])
 
 
+def test_the_default_group_keeps_to_its_timeout(frozen):
+    with pytest.raises(dist.DistNetworkError, match="rendezvous store gave no answer"):
+        dcdgd.init_process_group(store=frozen, rank=1, world_size=2, timeout=0.1)
+
+
 def test_connecting_names_the_store(frozen, monkeypatch):
     monkeypatch.setattr("torch_dcdgd.transport.gloo.connect._LEAST_GLOO_SECONDS", 0.1)
     with pytest.raises(RuntimeError, match=r"rendezvous store.*went away"):

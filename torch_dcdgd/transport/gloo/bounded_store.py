@@ -46,4 +46,7 @@ class BoundedStore:
         try:
             return answer.result(self._seconds)
         except futures.TimeoutError:
-            raise dist.DistNetworkError(f"no answer for {self._seconds:g} s") from None
+            raise dist.DistNetworkError(
+                f"The rendezvous store gave no answer for {self._seconds:g} s. Its host, usually "
+                "that of rank 0, is frozen or cut off."
+            ) from None

@@ -54,14 +54,14 @@ def init_process_group(
         raise ValueError(
             f"rank must be from 0 to world_size - 1, but rank={rank} and world_size={world_size}."
         )
-    deadline = time.monotonic() + patience.total_seconds()
+    deadline = time.monotonic() + (seconds := patience.total_seconds())
     if world_size > 1:
-        store = _join_attempt(store, rank, world_size, deadline)
+        store = _join_attempt(store, rank, world_size, seconds)
         # Left set, as the interface is, for the groups that `new_group` makes later.
         os.environ.setdefault("TORCH_GLOO_LAZY_INIT", "1")
     dist.init_process_group(backend, None, limit, world_size, rank, store, **options)
     if world_size > 1:
-        (counter := BoundedStore(store)).add("started", 1)
+        (counter := BoundedStore(store, seconds)).add("started", 1)
         if rank == 0:  # the store may live in this process, and the others still need it
             poll(lambda: counter.add("started", 0) == world_size, deadline)
 
@@ -105,14 +105,15 @@ def _find_store(
     return store, rank, world_size
 
 
-def _join_attempt(store: dist.Store, rank: int, world_size: int, deadline: float) -> dist.Store:
+def _join_attempt(store: dist.Store, rank: int, world_size: int, seconds: float) -> dist.Store:
     """Meet the other ranks, pick the interface, and return a part of the store that is unused.
 
     torchrun keeps its store across restarts, so gloo would dial the dead workers' addresses. Its
     restart counter is no remedy, because each host counts only its own failures. So rank 0 makes
     up a name, and confirms it to each rank under a key which that rank has just made up.
     """
-    lobby, own = BoundedStore(dist.PrefixStore("torch_dcdgd/attempts", store)), own_offer(store)
+    lobby = BoundedStore(dist.PrefixStore("torch_dcdgd/attempts", store), seconds)
+    own, deadline = own_offer(store), time.monotonic() + seconds
     if rank == 0:
         attempt, offers = _open_attempt(lobby, own, world_size, deadline)
     else:
