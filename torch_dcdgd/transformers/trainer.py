@@ -169,6 +169,8 @@ class DCDGDTrainer(Trainer):
                 "the ranks would train apart. Make it in create_optimizer, or pass `optimizers`."
             )
         self._run.course.is_computing = True
+        # A resume, or the user, may have added callbacks behind it.
+        self.callback_handler.callbacks.sort(key=lambda callback: isinstance(callback, LateStop))
         batches, count = super().get_batch_samples(*args, **kwargs)
         if batches and not self._run.course.may_step(self.state):
             self.control.should_training_stop = True
