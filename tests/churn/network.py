@@ -104,6 +104,8 @@ class OpenHost(Host):
     def discount(self, session):
         pass
 
+    complete = discount
+
 
 class Session:
     def __init__(self, host, on_link):

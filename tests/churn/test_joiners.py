@@ -3,6 +3,7 @@
 import gc
 import time
 import tracemalloc
+import warnings
 
 import pytest
 import torch
@@ -159,6 +160,20 @@ def test_a_joiner_that_averages_alone_is_told_and_falls_in(notes_the_clock):
     with pytest.warns(RuntimeWarning) as caught:
         assert with_a_late_host(program) == [[25, 50, 75, 100], [50, 75, 100]]
     assert any("did not train until" in str(w.message) for w in caught) != notes_the_clock
+
+
+def test_uneven_batches_before_an_average_are_no_cause_for_a_warning():
+    net = Net()
+
+    def slot(rank):
+        with net.host(), (trainer := Trainer(rank, **REJOIN)).optimizer as optimizer:
+            trainer.run(5 + 30 * rank)
+            optimizer.average()
+            return optimizer.clock
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert dcdgd.simulate(slot, 2) == [35, 35]
 
 
 def test_a_handover_is_written_and_read_with_no_second_copy():

@@ -1,6 +1,7 @@
 """Training over `Hosts` in real processes, which have no process group."""
 
 import functools
+import gc
 import logging
 import socket
 import time
@@ -10,9 +11,11 @@ import torch
 import torch.distributed as dist
 
 import torch_dcdgd as dcdgd
+from tests.accelerator import DEVICE, Accelerator
 from tests.problems import Trainer, start_point
 from tests.ranks import run_ranks
-from tests.transport.hosts_fabric.ends import OTHER_SECRET, SECRET, endpoint, free_addresses
+from tests.transport.hosts_fabric.ends import OTHER_SECRET, SECRET, endpoint, free_addresses, until
+from torch_dcdgd.transport.hosts import station
 from torch_dcdgd.transport.process import this_process
 
 SETTINGS = [{}, {"period": 3, "delay": 2, "exact": True, "on_peer_loss": "continue"}]
@@ -89,19 +92,48 @@ def test_wrappers_that_failed_do_not_keep_the_next_from_pairing():
     assert run_ranks(after_failures, 2, free_addresses(2)) == [(0, 1)] * 2
 
 
-def restart_in_the_second_stage(rank, addresses):
+def restart_in_the_second_stage(rank, addresses, ending):
     def stage(timeout):
         return Trainer(rank, group=dcdgd.Hosts(addresses, rank, SECRET), timeout=timeout)
 
-    with (trainer := stage(30)).optimizer:
-        trainer.run(2)
+    (trainer := stage(30)).run(2)
+    getattr(trainer.optimizer, ending)()
+    del trainer
+    gc.collect()
+    until(lambda: not station._running)
     dist.barrier()
     if rank == 1:
-        this_process().session_numbers.clear()  # as a restart would
+        this_process().completed_sessions.clear()  # as a restart would
     with pytest.raises(dcdgd.PeerLostError, match="Could not link up"):
         stage(1.5)
     return True
 
 
-def test_new_hosts_for_each_stage_never_pair_different_stages():
-    assert run_ranks(restart_in_the_second_stage, 2, free_addresses(2)) == [True] * 2
+@pytest.mark.parametrize("ending", ["close", "average"])
+def test_new_hosts_for_each_stage_never_pair_different_stages(ending):
+    assert run_ranks(restart_in_the_second_stage, 2, free_addresses(2), ending) == [True] * 2
+
+
+def move_after_joining(rank, addresses):
+    def step():
+        for parameter in model.parameters():
+            parameter.grad = torch.ones_like(parameter)
+        adam.step()
+
+    settings = {"on_peer_loss": "continue", "offload": True, "timeout": 30 if rank else 3}
+    if rank == 1:
+        dist.barrier()
+    with Accelerator():
+        model, hosts = torch.nn.Linear(3, 2), dcdgd.Hosts(addresses, rank, SECRET)
+        with dcdgd.DCDGD(torch.optim.Adam(model.parameters()), group=hosts, **settings) as adam:
+            model.to(DEVICE)
+            step()
+            if rank == 0:
+                dist.barrier()
+                until(lambda: step() or len(adam.stats.live_ranks) == 2)
+        moments = adam.state[model.weight]
+        return moments["exp_avg"].device, int(moments["step"]) > 1
+
+
+def test_a_joiners_optimizer_follows_a_model_that_moves_after_wrapping():
+    assert run_ranks(move_after_joining, 2, free_addresses(2)) == [(DEVICE, True)] * 2

@@ -121,6 +121,16 @@ def test_weights_loaded_over_non_finite_ones_travel_losslessly(rank):
 
 
 @on_ranks(2)
+def test_a_model_that_was_wrapped_empty_trains_once_it_is_loaded(rank):
+    model = mlp()
+    model[0].weight.data.fill_(torch.nan)
+    with sgd(model, lr=1e-3, period=2) as optimizer:
+        load_state_dict(model, pretrained())
+        train(model, optimizer, rank, 4)
+    assert 0 < (flat(model) - flat(pretrained())).abs().max() < 0.1
+
+
+@on_ranks(2)
 def test_weights_swapped_out_for_evaluation_and_back_change_nothing(rank):
     model, twin = mlp(), mlp()
     with sgd(model, period=2) as optimizer, sgd(twin, period=2) as undisturbed:

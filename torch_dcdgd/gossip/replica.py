@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..errors import GossipError
 from ..settings import Settings
 from ..stats import Meter
 from ..transport.frames import Buffer
@@ -106,6 +107,8 @@ class Replica:
             if layout.description == self.layout.description:
                 for block, old in zip(layout.blocks, self.layout.blocks, strict=True):
                     block.is_changed = old.is_changed
+                    if block.device != old.device:  # new edges' sums would stay behind
+                        self._exchange.listeners.clear()
                 self.layout = layout
                 self._state.rebind(layout)
                 self._edits.rebind(layout)
@@ -135,8 +138,19 @@ class Replica:
             self._optimizer.zero_grad()  # the gradients belong to the loaded weights
         return has_edits
 
+    def move_optimizer_state(self) -> None:
+        """To the devices and dtypes of its parameters."""
+        self._optimizer.load_state_dict(self._optimizer.state_dict())
+
     def require_finite(self) -> None:
         self.layout.require_finite(self.groups)
+
+    def distrust_empty_weights(self) -> None:
+        """A model from `to_empty` may hold NaN until its load, and no difference would mend p."""
+        try:
+            self.layout.require_finite(self.groups, self.layout.blocks)
+        except GossipError:
+            self.intact = False
 
     def inspect(self) -> Tensor:
         """Check the slice that is due, and a sample of every tensor, which it returns.

@@ -58,6 +58,7 @@ class Node:
             with self._life.doing(State.STARTING):
                 self._meet(fabric)
                 self._repair_if_needed()
+            replica.distrust_empty_weights()
         except BaseException as error:
             network.say_bye(str(error))  # neighbors that are connected already learn the cause
             self.abandon()

@@ -114,6 +114,9 @@ class SessionFabric(Fabric, Protocol):
     def discount(self, session: Session) -> None:
         """It has failed and is closed, so the next one pairs with a restarted host's first."""
 
+    def complete(self, session: Session) -> None:
+        """Its training has come to an end, so it counts for this process's later `Hosts` too."""
+
 
 # Set in a simulated rank's thread, where it takes the place of any process group.
 simulated_fabric: ContextVar[StoreFabric | None] = ContextVar("simulated_fabric", default=None)

@@ -25,7 +25,7 @@ class Process:
         # order among several locks could be kept.
         self.lock = threading.RLock()
         self.monitor = threading.Condition(self.lock)
-        self.session_numbers: dict[object, set[int]] = {}  # in use or used up, by slot of `Hosts`
+        self.completed_sessions: dict[object, set[int]] = {}  # their numbers, by slot of `Hosts`
         self._workers: list[Worker] = []
         self._farewells: list[weakref.WeakMethod[Callable[[], None]]] = []
         atexit.register(self._finish)

@@ -1,7 +1,6 @@
 import pytest
 
 from torch_dcdgd import Hosts
-from torch_dcdgd.transport.process import this_process
 
 from .ends import SECRET, End
 
@@ -11,7 +10,6 @@ def start():
     made = []
 
     def start(addresses, rank, seek=(), secret=SECRET, kind=Hosts):
-        this_process().session_numbers.clear()  # each stands for a process of its own
         made.append(hosts := kind(addresses, rank, secret))
         return End(hosts, seek)
 

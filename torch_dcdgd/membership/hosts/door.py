@@ -143,10 +143,12 @@ class Door:
         counter = view.counter(self._fabric.rank, visit.rank)
         return counter if counter > visit.own_counter and counter % 2 == 0 else 0
 
-    def close(self, *, failed: bool) -> None:
+    def close(self, *, failed: bool, completed: bool = False) -> None:
         if not self._is_closed:
             self._is_closed = True
             self._timer.cancel()
             self.session.close()
             if failed:
                 self._fabric.discount(self.session)
+            elif completed:
+                self._fabric.complete(self.session)

@@ -28,6 +28,8 @@ def warn_of_ignored_load(what: str) -> None:
 class HostsNode(Node):
     door: Door
     _has_finished = False
+    _has_jumped = False  # the clock, since the last average
+    _averaged_at: int | None = None
 
     def _meet(self, fabric: Fabric) -> None:
         self.door = Door(cast(SessionFabric, fabric), self._network, self._replica)
@@ -58,16 +60,24 @@ class HostsNode(Node):
 
     def _prepare(self, *, may_reshape: bool = True) -> None:
         if self.has_joined:
+            layout = self._replica.layout
             self._replica.refresh(may_reshape=may_reshape)
+            if self._replica.layout is not layout:  # others' optimizers had no state when moved
+                self._replica.move_optimizer_state()
             if self._replica.intact and self._replica.undo_edits():
                 warn_of_ignored_load("weights")
         super()._prepare(may_reshape=may_reshape)
 
     def after_update(self) -> None:
-        self.has_joined = False
+        self._has_jumped, self.has_joined = self._has_jumped or self.has_joined, False
         super().after_update()
         if self._replica.settings.rejoins and self._life.resting is State.READY:
             self._welcome()
+
+    def _repair(self) -> None:
+        before = self.clock
+        super()._repair()
+        self._has_jumped |= self.clock - before > self._replica.greatest_lead()
 
     def _welcome(self) -> None:
         try:
@@ -84,7 +94,9 @@ class HostsNode(Node):
         self._reception.pause_to_average()
         called_at = self.clock
         super().average(model)
-        if self.settings.rejoins and self.clock - called_at > 2 * self._replica.greatest_lead():
+        may_be_out_of_turn = self._has_jumped or self.has_joined
+        self._averaged_at, self._has_jumped = self.clock, False
+        if may_be_out_of_turn and self.clock - called_at > 2 * self._replica.greatest_lead():
             warn(
                 f"This host called average() at step {called_at}, and did not train until the "
                 f"others called it at step {self.clock}. If you average by `clock`, count each "
@@ -99,9 +111,9 @@ class HostsNode(Node):
     def abandon(self) -> None:
         super().abandon()
         if self._roster.arrivals is not None:  # else the port could not be opened
-            self.door.close(failed=not self._has_finished)
+            self.door.close(failed=not self._has_finished, completed=self._has_finished)
 
     def forget(self) -> None:
         super().forget()
         if os.getpid() == self._pid:
-            self.door.close(failed=False)
+            self.door.close(failed=False, completed=self._averaged_at == self.clock)

@@ -27,10 +27,10 @@ class HostsFabric:
         self._process = this_process()
         self.monitor = self._process.monitor
         self._station: Station | None = None
+        self._numbers_used: set[int] = set()
         # A script may make new Hosts for each stage, and a restarted host must meet no later one.
         slot = identity.addresses, identity.rank, identity.purpose
-        self._numbers_used = self._process.session_numbers.setdefault(slot, set())
-        self._sessions: list[Session] = []
+        self._completed = self._process.completed_sessions.setdefault(slot, set())
         self._is_closed = False
 
     def now(self) -> float:
@@ -48,14 +48,17 @@ class HostsFabric:
                 raise GossipError("These Hosts are closed. Make new ones.")
             if self._station is None or self._station.has_stopped:
                 self._station = Station(self._identity)
-            number = min(set(range(len(self._numbers_used) + 1)) - self._numbers_used)
+            taken = self._numbers_used | self._completed
+            number = min(set(range(len(taken) + 1)) - taken)
             session = self._station.open_session(number, on_link)
             self._numbers_used.add(number)
-            self._sessions = [*(old for old in self._sessions if not old.is_closed), session]
         return session
 
     def discount(self, session: Any) -> None:
         self._numbers_used.discard(session.number)
+
+    def complete(self, session: Any) -> None:
+        self._completed.add(session.number)
 
     def every(self, seconds: float, job: Callable[[], None]) -> ThreadTimer:
         return ThreadTimer(seconds, job)
@@ -68,9 +71,6 @@ class HostsFabric:
 
     def close(self) -> None:
         self._is_closed = True
-        while self._sessions:
-            if not (session := self._sessions.pop()).is_closed:  # so its wrapper fails
-                self.discount(session)
         if self._station is not None:
             self._station.close()
             self._station.join(_CLOSE_SECONDS)
