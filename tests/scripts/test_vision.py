@@ -129,7 +129,8 @@ def test_torchrun_restarts_bit_for_bit_after_a_kill_in_mid_epoch(data, tmp_path)
     run_ranks(script, 2, arguments(data, tmp_path, flags))
     root, out, entry = Path(__file__).parents[2], tmp_path / "restarted", tmp_path / "entry.py"
     entry.write_text(
-        "import os, vision\n"
+        "import os, signal, vision\n"
+        "signal.signal(signal.SIGTERM, signal.SIG_DFL)  # and not the agent's handler\n"
         "if os.environ['TORCHELASTIC_RESTART_COUNT'] == '0':\n"
         "    from tests.scripts.test_spambase import die_before_saving\n"
         "    die_before_saving(1, 27)\n"
@@ -140,6 +141,7 @@ def test_torchrun_restarts_bit_for_bit_after_a_kill_in_mid_epoch(data, tmp_path)
     tested_apart = {"--ddp", "--recipe", "--catch-up", "--hosts", "--rank"}
     assert every_flag - set(argv) == {"-h", "--help", *tested_apart}
     torchrun = "-m torch.distributed.run --standalone --nproc_per_node=2 --max-restarts=1"
+    torchrun += " --run-path --start-method=fork"  # so that torch is imported once
     paths = os.pathsep.join(map(str, [root, root / "train"]))
     result = subprocess.run(
         [sys.executable, *torchrun.split(), entry, *argv],

@@ -32,13 +32,13 @@ def static_flags(hosts, rank):
     ]
 
 
-def start_agent(arguments, log_path, prefix=()):
+def start_agent(arguments, log_path, prefix=(), **environment):
     """Start torchrun as on a host that has set none of gloo's variables."""
     command = [*prefix, sys.executable, "-m", "torch.distributed.run", *arguments]
     inherited = {name: value for name, value in os.environ.items() if "GLOO_" not in name}
     with open(log_path, "w") as log:
         return subprocess.Popen(
-            command, env=inherited | {"OMP_NUM_THREADS": "1"}, stdout=log, stderr=log
+            command, env=inherited | {"OMP_NUM_THREADS": "1", **environment}, stdout=log, stderr=log
         )
 
 

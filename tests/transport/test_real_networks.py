@@ -49,10 +49,12 @@ def packets_dropped(host):
 def start_spambase(hosts, rank, folder):
     arguments = [
         *static_flags(hosts, rank),
+        *("--run-path", "--start-method=fork"),  # so that a host imports torch once
         *(SCRIPT, "--on-peer-loss=continue", "--timeout=60", "--steps=400"),
         *(f"--out={folder}", f"--checkpoint={folder / str(rank)}"),
     ]
-    return start_agent(arguments, folder / f"{rank}.log", hosts[rank].prefix)
+    log = folder / f"{rank}.log"
+    return start_agent(arguments, log, hosts[rank].prefix, PYTHONPATH=str(SCRIPT.parent))
 
 
 @pytest.mark.skipif(torch.__version__ < "2.8", reason="the default group connects all pairs")
