@@ -2,6 +2,7 @@
 
 import os
 import signal
+import threading
 import time
 from datetime import timedelta
 
@@ -34,6 +35,9 @@ def frozen():
     finally:
         server.kill()
         server.join(10)
+        for thread in threading.enumerate():  # one that woke during the exit would abort it
+            if thread.name in ("dcdgd-store", "dcdgd-crew"):
+                thread.join(10)
 
 
 def test_a_call_ends(frozen):
